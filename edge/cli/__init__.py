@@ -1,0 +1,69 @@
+"""The `edge` command. Each subcommand is a module with `add_arguments` and `run`, imported on use."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from edge import __version__
+from edge.errors import EdgeError, suggest
+
+COMMANDS = {
+    "run": "run the daemon",
+    "check": "check a config and its models, without touching a port or broker",
+    "train": "fit a monitor to recorded data and write its model file",
+    "replay": "print a monitor's results on recorded data, as JSON lines",
+    "demo": "watch simulated machines fail, with no hardware or broker needed",
+}
+_EXTRAS = {"sklearn": "train", "scipy": "train", "amqtt": "demo", "rich": "demo"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="edge", description="Machine health and remaining life from sensors."
+    )
+    parser.add_argument("--version", action="version", version=f"edge {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    parsers = {
+        name: commands.add_parser(name, help=text, description=text) for name, text in COMMANDS.items()
+    }
+    if not words or words[0] not in COMMANDS:
+        if words and not words[0].startswith("-"):
+            parser.error(f"{words[0]!r} is not a command; {suggest(words[0], COMMANDS)}")
+        parser.parse_args(words)  # prints help, the version or an error, and exits
+
+    # The matrices are small: a BLAS thread pool would only cost memory and start-up time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _log_to_stderr()
+    try:
+        command = importlib.import_module(f"edge.cli.{words[0]}")
+        command.add_arguments(parsers[words[0]])
+        command.run(parsers[words[0]].parse_intermixed_args(words[1:]))
+        sys.stdout.flush()
+    except EdgeError as error:
+        print(f"edge: {error}", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        print(
+            f"edge: {words[0]} needs {error.name}; install edge-phm with its [{extra}] extra", file=sys.stderr
+        )
+        return 2
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(levelname)s %(message)s"))
+    log = logging.getLogger("edge")
+    log.handlers[:] = [handler]
+    log.setLevel(logging.INFO)

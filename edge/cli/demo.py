@@ -1,0 +1,119 @@
+"""edge demo [--seconds N]"""
+
+import argparse
+import importlib
+import math
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+
+from edge.cli.files import positive
+from edge.dashboard.feed import Feed
+from edge.dashboard.terminal import Transcript
+from edge.errors import EdgeError
+from edge.link import BrokerSettings
+from edge.simulate import broker
+from edge.simulate.plant import STORY_S, Plant
+
+_EDGE = [sys.executable, "-m", "edge"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seconds",
+        type=positive,
+        metavar="N",
+        help=f"end after N seconds of the story, which takes {STORY_S:.0f} (default: repeat until Ctrl-C)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    importlib.import_module("amqtt")  # its absence is reported from here, not from the broker's process
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="edge-demo-")))
+        port = broker.free_port()
+        url = f"mqtt://{broker.HOST}:{port}"
+        server = _Child(stack, folder, "broker", broker.command(port))
+        plant = Plant(folder, url)
+        stack.callback(plant.cable.unplug)
+
+        _progress("Training on simulated recordings. A first run also compiles the filters.")
+        for words in plant.training():
+            _Child(stack, folder, "training", [*_EDGE, "train", *words]).finish()
+        try:
+            broker.wait_until_listening(port, server.process)
+        except TimeoutError:
+            raise server.failure() from None
+        feed = Feed(BrokerSettings(url=url), "edge-demo-viewer")
+        feed.start()
+        stack.callback(feed.stop)
+        sensors = Client(CallbackAPIVersion.VERSION2, "edge-demo-sensors")
+        sensors.connect(broker.HOST, port)
+        sensors.loop_start()
+        stack.callback(sensors.disconnect)
+
+        _progress(f"Starting the daemon. Its msgpack messages, decoded from {url}:")
+        daemon = _Child(stack, folder, "daemon", [*_EDGE, "run", str(plant.config)])
+        _watch(plant, feed, sensors, [server, daemon], arguments.seconds or math.inf)
+
+
+def _watch(plant: Plant, feed: Feed, sensors: Client, children: "list[_Child]", seconds: float) -> None:
+    transcript = Transcript()
+    began = None  # the story waits for the daemon's first status
+    elapsed_s = 0.0
+
+    def publish(topic: str, payload: bytes) -> None:
+        sensors.publish(topic, payload)
+
+    while elapsed_s < seconds:
+        for child in children:
+            if child.process.poll() is not None:
+                raise child.failure()
+        for topic, message in feed.take():
+            began = began or time.monotonic()
+            transcript.show(elapsed_s, topic, message)
+        if began is not None:
+            elapsed_s = time.monotonic() - began
+            plant.play(elapsed_s, publish, lambda text: transcript.say(elapsed_s, text))  # noqa: B023
+        time.sleep(0.02)
+
+
+def _progress(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+class _Child:
+    """A process that ends with the demo. It has its own session, so that Ctrl-C stops them in order."""
+
+    def __init__(self, stack: ExitStack, folder: Path, name: str, command: list[str]) -> None:
+        self._name = name
+        self._log = folder / f"{name}.log"
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            )
+        stack.callback(self._end)
+
+    def finish(self) -> None:
+        if self.process.wait():
+            raise self.failure()
+
+    def failure(self) -> EdgeError:
+        return EdgeError(f"the demo's {self._name} stopped:\n{self._log.read_text(errors='replace')[-2000:]}")
+
+    def _end(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(10)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()

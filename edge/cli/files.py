@@ -1,0 +1,70 @@
+"""The arguments that commands on recorded data share."""
+
+import argparse
+import dataclasses
+import math
+from pathlib import Path
+
+from edge.analysis.dataset import Dataset
+from edge.errors import EdgeError
+from edge.recordings import Dialect
+from edge.runtime.config import ConfigFile
+from edge.sources.file import FileSettings
+
+
+def add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG")
+    parser.add_argument("monitor", metavar="MONITOR", help="a name under [monitors] in the config")
+    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or similar; may be gzipped")
+    parser.add_argument("--label", metavar="COLUMN", help="the column that names each row's condition")
+    parser.add_argument(
+        "--by",
+        type=names,
+        default=(),
+        metavar="COLUMN",
+        help="each value is a separate machine; several columns may be given, with commas",
+    )
+    files = parser.add_argument_group("how to read the files")
+    files.add_argument("--columns", type=names, metavar="A,B,C", help="names, for files without a header")
+    files.add_argument("--timestamp", metavar="COLUMN", help="the column of dates, or of seconds")
+    files.add_argument(
+        "--rate",
+        dest="rate_hz",
+        type=positive,
+        metavar="HZ",
+        help="rows a second (default: the source's rate_hz)",
+    )
+    files.add_argument(
+        "--raw", action="store_true", help="the readings still need the source's scale and offset"
+    )
+    files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    files.add_argument("--dates", choices=["dmy", "mdy"], help="whether the day or the month comes first")
+    files.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: UTF-8, UTF-16 or cp1252)")
+
+
+def open_dataset(config: ConfigFile, arguments: argparse.Namespace) -> Dataset:
+    """What the flags leave open is taken from the monitor's source, if the config has it."""
+    settings = config.monitor(arguments.monitor)
+    source = config.source(str(settings.source)) if settings.source in config.names("sources") else None
+    if arguments.raw and source is None:
+        raise EdgeError(f"--raw needs a scale and offset, but monitors.{arguments.monitor} has no source")
+    if isinstance(source, FileSettings):
+        dialect = source.dialect
+    else:
+        dialect = Dialect(rate_hz=source.rate_hz if source else None)
+    flags = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Dialect)}
+    dialect = dataclasses.replace(
+        dialect, **{name: value for name, value in flags.items() if value is not None}
+    )
+    units = source if arguments.raw else None
+    return Dataset(settings, tuple(arguments.files), dialect, arguments.by, arguments.label, units)
+
+
+def names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise ValueError(text)
+    return float(text)

@@ -1,0 +1,20 @@
+"""edge replay CONFIG MONITOR FILE..."""
+
+import argparse
+
+from edge.analysis.replay import replay
+from edge.cli.files import add_file_arguments, open_dataset
+from edge.runtime.config import ConfigFile
+from edge.uplink.encodings import to_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument("--last", action="store_true", help="print only each run's final result")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    config = ConfigFile(arguments.config)
+    dataset = open_dataset(config, arguments)
+    for message in replay(dataset, config.pipeline_maker(arguments.monitor), arguments.last):
+        print(to_json(message).decode())

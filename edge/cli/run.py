@@ -1,0 +1,28 @@
+"""edge run CONFIG"""
+
+import argparse
+import os
+import signal
+from collections.abc import Callable
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    # A first start compiles for a long time, and until it is over there is nothing to save.
+    _on_stop(lambda: os._exit(0))
+    from edge.runtime.config import ConfigFile
+    from edge.runtime.daemon import Daemon
+
+    daemon = Daemon(ConfigFile(arguments.config).load())
+    daemon.prepare()
+    _on_stop(daemon.stop)
+    daemon.run()
+
+
+def _on_stop(action: Callable[[], None]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: action())

@@ -1,0 +1,37 @@
+"""edge train CONFIG MONITOR FILE..."""
+
+import argparse
+import sys
+
+from edge.cli.files import add_file_arguments, names, open_dataset
+from edge.errors import EdgeError
+from edge.modelfile import save_model
+from edge.runtime.config import ConfigFile
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument(
+        "--normal",
+        type=names,
+        default=(),
+        metavar="LABEL",
+        help="the label that means healthy, if not 'normal' or empty",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    config = ConfigFile(arguments.config)
+    dataset = open_dataset(config, arguments)
+    path = config.model_path(arguments.monitor)
+    if path.resolve() in [file.resolve() for file in (config.path, *dataset.paths)]:
+        raise EdgeError(
+            f"{config.path}: monitors.{arguments.monitor}.model is {path}, which training would overwrite"
+        )
+    from edge.training.trainer import train  # after the quick checks: it takes seconds to import
+
+    trained = train(dataset, arguments.normal)
+    save_model(trained.model, path)
+    for note in trained.notes:
+        print(note, file=sys.stderr)
+    print(f"wrote {path}")

@@ -1,0 +1,32 @@
+"""Errors that a user can put right. The command prints them without a traceback and exits 2."""
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_LISTED = 24
+
+
+class EdgeError(Exception):
+    """A bad call, config, model or data file. The message says where, what was found and what to do."""
+
+
+class SettingError(EdgeError):
+    """A wrong value for one key. The config reader puts the file and table in front."""
+
+    def __init__(self, key: str, complaint: str) -> None:
+        super().__init__(f"{key} {complaint}")
+
+
+def suggest(found: str, valid: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest valid one, or else all of them."""
+    names = {name.lower(): name for name in valid}
+    longer = [name for name in names if name.startswith(f"{found.lower()}_")]
+    nearest = longer or difflib.get_close_matches(found.lower(), names, n=1)
+    if nearest:
+        return f"did you mean {names[nearest[0]]!r}?"
+    return f"choose from {listing(names.values())}" if names else "there are none"
+
+
+def listing(names: Iterable[str]) -> str:
+    shown = [name[:64] for name in names]
+    return ", ".join(shown[:_MOST_LISTED]) + (", ..." if len(shown) > _MOST_LISTED else "")

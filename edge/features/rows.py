@@ -1,0 +1,27 @@
+"""No features: each row of readings is the vector."""
+
+import numpy as np
+
+from edge.features.base import Features, FeatureSettings, Observations
+from edge.samples import Floats
+
+
+class Rows(Features):
+    settings_type = FeatureSettings
+    names = ("value",)
+
+    def extract(self, samples: Floats, times: Floats) -> Observations:
+        return Observations(samples, np.abs(samples), times, np.arange(len(times)))
+
+    def cut(self) -> None:
+        pass
+
+    def resolution(self, values: Floats) -> Floats:
+        """Half the converter's step, as seen in the readings; for a constant, a thousandth of it."""
+        steps = np.diff(np.sort(values, axis=0), axis=0)
+        step = np.min(steps, axis=0, where=steps > 0, initial=np.inf)
+        size = np.abs(values).mean(axis=0)
+        return np.where(step < np.inf, np.maximum(step / 2, 1e-9 * size), 1e-3 * size)
+
+    def feasible_width(self, values: Floats) -> Floats:
+        return 100 * np.maximum(values.std(axis=0), self.resolution(values))

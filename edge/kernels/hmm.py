@@ -1,0 +1,156 @@
+"""The hidden Markov model with an unknown-fault state (Smyth and Mellstrom, 1993).
+
+States are the known ones, normal first, and then the unknown one.
+"""
+
+import math
+
+from edge.kernels.jit import helper, inlined, kernel
+from edge.kernels.linalg import cholesky, solve_lower
+from edge.samples import LARGEST_READING, Floats, Ints
+
+# Rows of `chain`, which has a column for each state.
+PROBABILITY = 0
+ENTER_RATE = 1  # a second, from normal
+LEAVE_RATE = 2  # a second, to any other state
+LEVEL = 3  # a known state's log density at which "unknown" is as likely
+_EVIDENCE = 4
+_PRIOR = 5
+CHAIN_ROWS = 6
+
+# Of the ways out of a fault, this share leads straight to another fault.
+ONWARD_SHARE = 0.01
+# However fast the rows come, a step counts as at least this long, so that repeated times do no harm.
+SHORTEST_STEP_S = 1e-4
+
+
+@helper
+def _marginal_distance(deviation: Floats, factor: Floats, scratch: Floats) -> float:
+    """Squared Mahalanobis distance over the features that are present. A missing one counts as typical."""
+    missing = 0.0
+    for i in range(len(deviation)):
+        for j in range(i + 1):
+            scratch[i, j] = 1.0 if i == j else 0.0
+            if not (math.isnan(deviation[i]) or math.isnan(deviation[j])):
+                scratch[i, j] = 0.0
+                for k in range(j + 1):
+                    scratch[i, j] += factor[i, k] * factor[j, k]
+    for i in range(len(deviation)):
+        if math.isnan(deviation[i]):
+            deviation[i] = 0.0
+            missing += 1.0
+    cholesky(scratch)
+    return solve_lower(scratch, deviation) + missing
+
+
+@inlined
+def _predict(chain: Floats, step_s: float) -> None:
+    """Carry the probabilities over `step_s` seconds into the _PRIOR row.
+
+    Between normal and the faults this is the exact two-state solution, which for a short step is the
+    paper's a11 = 1 - step / MTBF, and for a long gap the share of time spent in each state.
+    """
+    states = chain.shape[1]
+    entering = 0.0
+    for s in range(1, states):
+        entering += chain[ENTER_RATE, s]
+    onward = ONWARD_SHARE / (states - 2) if states > 2 else 0.0
+    moved = 0.0
+    for s in range(1, states):
+        mixing = entering + chain[LEAVE_RATE, s]
+        span_s = -math.expm1(-mixing * step_s) / mixing
+        leaving = chain[PROBABILITY, s] * chain[LEAVE_RATE, s] * span_s
+        arriving = chain[PROBABILITY, 0] * chain[ENTER_RATE, s] * span_s
+        chain[_PRIOR, s] = chain[PROBABILITY, s] - leaving * (1.0 + onward) + arriving
+        moved += leaving
+    chain[_PRIOR, 0] = moved * (1.0 - onward * (states - 2))
+    for s in range(1, states):
+        chain[_PRIOR, s] += moved * onward
+    staying = 1.0
+    for s in range(1, states):
+        mixing = entering + chain[LEAVE_RATE, s]
+        staying -= chain[ENTER_RATE, s] * -math.expm1(-mixing * step_s) / mixing
+    chain[_PRIOR, 0] += chain[PROBABILITY, 0] * max(staying, 0.0)
+
+
+@kernel("UniTuple(i8, 2)(M, V, M, f8[:, :, ::1], V, i8[::1], M, V, i8, M)")
+def hmm_filter(
+    features: Floats,
+    times_s: Floats,
+    means: Floats,
+    factors: Floats,
+    peaks: Floats,
+    owners: Ints,
+    chain: Floats,
+    clock_s: Floats,
+    confirm: int,
+    scratch: Floats,
+) -> tuple[int, int]:
+    """The forward recursion p_i <- likelihood_i * sum_j a_ij p_j, until the likeliest state changes.
+
+    Each known state's density is a Gaussian mixture: component c belongs to state owners[c], and has
+    means[c], the Cholesky factor factors[c] and the log density peaks[c] at its mean. The known states
+    compete on density, and "unknown" wins only where every one of them is below its LEVEL. With
+    `confirm` above 1, one row's evidence is capped so that so many rows are needed to leave normal.
+
+    features: (rows, d). clock_s: (1,), the last row's time, or NaN. scratch: (d + 1, d).
+    Returns the number of rows used, and how many features the last of them had.
+    """
+    d = features.shape[1]
+    unknown = chain.shape[1] - 1
+    deviation = scratch[d]
+    before = chain[PROBABILITY].argmax()
+    present = 0
+    step_s = math.nan
+    cap = math.inf
+    for row in range(features.shape[0]):
+        present = 0
+        for i in range(d):
+            present += abs(features[row, i]) < LARGEST_READING
+        if present == 0:
+            continue
+
+        for s in range(unknown):
+            chain[_EVIDENCE, s] = -math.inf
+        for c in range(len(owners)):
+            for i in range(d):
+                value = features[row, i]
+                deviation[i] = value - means[c, i] if abs(value) < LARGEST_READING else math.nan
+            if present == d:
+                distance = solve_lower(factors[c], deviation)
+            else:
+                distance = _marginal_distance(deviation, factors[c], scratch[:d])
+            part = peaks[c] - 0.5 * (distance if distance < 1e300 else 1e300)
+            so_far = chain[_EVIDENCE, owners[c]]
+            if so_far > -math.inf:
+                part = max(part, so_far) + math.log1p(math.exp(-abs(part - so_far)))
+            chain[_EVIDENCE, owners[c]] = part
+        densest = margin = -math.inf
+        for s in range(unknown):
+            densest = max(densest, chain[_EVIDENCE, s])
+            margin = max(margin, chain[_EVIDENCE, s] - chain[LEVEL, s])
+
+        elapsed_s = times_s[row] - clock_s[0]
+        if not math.isnan(times_s[row]):
+            clock_s[0] = times_s[row]
+        elapsed_s = elapsed_s if elapsed_s > SHORTEST_STEP_S else SHORTEST_STEP_S
+        _predict(chain, elapsed_s)
+        if confirm > 1 and elapsed_s != step_s:
+            step_s = elapsed_s
+            mixing = chain[ENTER_RATE, unknown] + chain[LEAVE_RATE, unknown]
+            chance = chain[ENTER_RATE, unknown] * -math.expm1(-mixing * step_s) / mixing
+            cap = max(-math.log(chance), 3.0) / (confirm - 0.5)
+
+        total = 0.0
+        for s in range(unknown + 1):
+            evidence = (chain[_EVIDENCE, s] - densest if s < unknown else -margin) + min(margin, 0.0)
+            chain[PROBABILITY, s] = max(chain[_PRIOR, s], 1e-300) * math.exp(max(evidence, -cap))
+            total += chain[PROBABILITY, s]
+        likeliest = 0
+        for s in range(unknown + 1):
+            chain[PROBABILITY, s] /= total
+            if chain[PROBABILITY, s] > chain[PROBABILITY, likeliest]:
+                likeliest = s
+        if likeliest != before:
+            return row + 1, present
+    return features.shape[0], present

@@ -1,0 +1,108 @@
+"""Model files: a magic string, a version, a CRC and one msgpack map. Plain data only, never code."""
+
+import os
+import struct
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import msgspec
+import numpy as np
+
+from edge.errors import EdgeError
+from edge.samples import Floats
+
+VERSION = 1
+MAX_MODEL_BYTES = 32 << 20
+
+_MAGIC = b"EDGEMODL"
+_HEADER = struct.Struct("<8sII")  # magic, version, CRC-32 of the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What training learnt.
+
+    fitted_with: the config keys that the numbers depend on, such as kind, channels and features.
+    labels: names of the states or classes, if the kind has any.
+    """
+
+    fitted_with: dict[str, Any]
+    arrays: dict[str, Floats]
+    labels: tuple[str, ...] = ()
+
+    def array(self, name: str, *shape: int | None) -> Floats:
+        """A copy of one array, checked against a shape in which None is any length above zero."""
+        found = self.arrays.get(name)
+        if (
+            found is None
+            or found.ndim != len(shape)
+            or any(
+                have == 0 or want not in (None, have) for have, want in zip(found.shape, shape, strict=True)
+            )
+        ):
+            raise EdgeError(f"the model's {name!r} is missing or has the wrong shape; train it again")
+        return np.array(found, dtype=np.float64, order="C")
+
+
+class _Array(msgspec.Struct):
+    shape: tuple[int, ...]
+    data: bytes  # little-endian float64, row by row
+
+
+class _Body(msgspec.Struct):
+    fitted_with: dict[str, Any]
+    arrays: dict[str, _Array]
+    labels: tuple[str, ...]
+
+
+def save_model(model: Model, path: Path) -> None:
+    """Replace the file in one step, so that a failure leaves the previous model whole."""
+    arrays = {
+        name: {"shape": np.shape(array), "data": np.asarray(array, "<f8").tobytes()}
+        for name, array in model.arrays.items()
+    }
+    body = msgpack.packb({"fitted_with": model.fitted_with, "arrays": arrays, "labels": model.labels})
+    if _HEADER.size + len(body) > MAX_MODEL_BYTES:
+        raise EdgeError(f"{path}: the model would be over {MAX_MODEL_BYTES >> 20} MiB; use fewer channels")
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(_HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise EdgeError(f"{path}: cannot write the model: {error.strerror}") from None
+
+
+def load_model(path: Path) -> Model:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_MODEL_BYTES + 1)
+    except OSError as error:
+        raise EdgeError(f"{path}: cannot read the model: {error.strerror}") from None
+    if len(data) < _HEADER.size or not data.startswith(_MAGIC):
+        raise EdgeError(f"{path} is not a model file; `edge train` writes one")
+    if len(data) > MAX_MODEL_BYTES:
+        raise EdgeError(f"{path} is over the limit of {MAX_MODEL_BYTES >> 20} MiB for a model")
+    _, version, crc = _HEADER.unpack_from(data)
+    if version != VERSION:
+        raise EdgeError(f"{path} has model format {version} and this release reads {VERSION}; upgrade edge")
+    packed = data[_HEADER.size :]
+    try:
+        if crc != zlib.crc32(packed):
+            raise ValueError("its checksum is wrong")
+        body = msgspec.convert(msgpack.unpackb(packed), _Body)
+        arrays = {name: np.frombuffer(a.data, "<f8").reshape(a.shape) for name, a in body.arrays.items()}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds numbers that are not finite")
+    except (ValueError, msgspec.ValidationError, msgpack.UnpackException) as error:
+        raise EdgeError(f"{path} is damaged ({error}); restore it or train it again") from None
+    return Model(body.fitted_with, arrays, body.labels)

@@ -1,0 +1,147 @@
+"""`states`: is the machine normal, in a known fault, or doing something never seen?"""
+
+import math
+from statistics import NormalDist
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from edge.errors import EdgeError
+from edge.features import Features, Observations
+from edge.kernels import hmm
+from edge.modelfile import Model
+from edge.monitors.base import Monitor, MonitorSettings, Result, Snapshot
+from edge.samples import Floats
+from edge.settings import Positive
+
+NORMAL, UNKNOWN, OFF, LEARNING = "normal", "unknown", "off", "learning"
+
+_HOUR_S = 3600.0
+_YEAR_S = 8766 * _HOUR_S
+# A state labelled "off" is part of ordinary operation: entered and left about this often.
+_STOP_EVERY_S = 8 * _HOUR_S
+# Nothing is known of a machine at the start, so the first window may name a fault by itself.
+_FAULTY_AT_START = 0.02
+
+_UNSEEN, _RUNNING, _STOPPED = range(3)
+
+
+class StatesSettings(MonitorSettings, frozen=True, kw_only=True):
+    false_alarms_per_year: Positive = 4.0
+    mtbf_h: Positive = 720.0
+    fault_duration_h: Positive = 1.0
+    confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
+    unknown: Literal["calibrated", "uniform"] = "calibrated"
+    max_modes: Annotated[int, Meta(ge=1, le=16)] = 6
+
+    def fitted_with(self) -> dict[str, Any]:
+        return {**super().fitted_with(), "max_modes": self.max_modes}
+
+
+class States(Monitor):
+    settings_type = StatesSettings
+    topic = "health"
+    verdict = "state"
+    needs_model = True
+    kernels = (hmm.hmm_filter,)
+
+    def __init__(self, settings: StatesSettings, features: Features, model: Model | None) -> None:
+        assert model is not None
+        self._settings = settings
+        self._names = (*model.labels, UNKNOWN)
+        size = features.size
+        self._means = model.array("means", None, size)
+        modes = len(self._means)
+        self._factors = model.array("factors", modes, size, size)
+        self._owners = model.array("owners", modes).astype(np.int64)
+        weights = model.array("weights", modes)
+        diagonals = np.diagonal(self._factors, axis1=1, axis2=2)
+        if set(self._owners) != set(range(len(model.labels))) or min(diagonals.min(), weights.min()) <= 0:
+            raise EdgeError("the model's densities do not match its states; train it again")
+        self._peaks = np.log(weights) - np.log(diagonals).sum(axis=1) - size / 2 * math.log(2 * math.pi)
+        self._never_flat = model.array("never_flat", features.channels) > 0
+
+        self._chain = np.zeros((hmm.CHAIN_ROWS, len(self._names)))
+        others = len(self._names) - 1
+        self._chain[hmm.PROBABILITY] = [1 - _FAULTY_AT_START] + [_FAULTY_AT_START / others] * others
+        self._chain[hmm.ENTER_RATE, 1:] = 1 / (settings.mtbf_h * _HOUR_S * others)
+        self._chain[hmm.LEAVE_RATE, 1:] = 1 / (settings.fault_duration_h * _HOUR_S)
+        if OFF in self._names:
+            self._chain[[hmm.ENTER_RATE, hmm.LEAVE_RATE], self._names.index(OFF)] = 1 / _STOP_EVERY_S
+        self._chain[hmm.LEVEL, :-1] = _unknown_levels(settings, model)
+        self._clock_s = np.full(1, np.nan)
+        self._last = np.array([_UNSEEN, 0])  # what the machine was doing, and the features present
+        self._scratch = np.zeros((size + 1, size))
+
+    def step(self, seen: Observations) -> tuple[int, bool]:
+        before = self._last[0]
+        if self._settings.off_below is not None:
+            stopped = self._settings.stopped(seen)
+            stretch = int(np.argmax(stopped != stopped[0])) or len(seen)
+            if stopped[0]:
+                self._last[:] = _STOPPED, self._means.shape[1]
+                self._clock_s[0] = np.nan  # a machine at rest neither breaks nor mends
+                return (stretch, False) if before == _STOPPED else (1, True)
+            seen = seen[:stretch]
+        if before != _RUNNING:
+            seen = seen[:1]
+
+        likeliest = self._chain[hmm.PROBABILITY].argmax()
+        used, self._last[1] = hmm.hmm_filter(
+            self._without_dead_channels(seen),
+            seen.times,
+            self._means,
+            self._factors,
+            self._peaks,
+            self._owners,
+            self._chain,
+            self._clock_s,
+            self._settings.confirm,
+            self._scratch,
+        )
+        if self._last[1]:
+            self._last[0] = _RUNNING
+        return used, bool(self._last[0] != before or self._chain[hmm.PROBABILITY].argmax() != likeliest)
+
+    def result(self) -> Result:
+        doing, present = self._last
+        quality = "good" if present == self._means.shape[1] else "uncertain" if present else "bad"
+        if doing == _STOPPED:
+            return {"state": OFF, "quality": quality, "p": dict.fromkeys(self._names, 0.0) | {OFF: 1.0}}
+        p = self._chain[hmm.PROBABILITY]
+        state = self._names[p.argmax()] if doing == _RUNNING else LEARNING
+        return {"state": state, "quality": quality, "p": dict(zip(self._names, p.tolist(), strict=True))}
+
+    def _without_dead_channels(self, seen: Observations) -> Floats:
+        """A waveform that has gone perfectly flat is a dead sensor, not a failed machine."""
+        if seen.activity.all():
+            return seen.values
+        dead = (seen.activity == 0) & self._never_flat
+        return np.where(np.repeat(dead, seen.values.shape[1] // dead.shape[1], axis=1), np.nan, seen.values)
+
+    def _state(self) -> Snapshot:
+        return {"p": self._chain[hmm.PROBABILITY], "clock_s": self._clock_s, "last": self._last}
+
+
+def _unknown_levels(settings: StatesSettings, model: Model) -> list[float]:
+    """For each known state, the log density below which "unknown" explains a window better.
+
+    Held-out windows piled up `excursions[s, j]` of evidence against state s at `levels[s, j]`. The
+    worst pile grows with the log of the time watched, which gives the level at which an alarm's worth
+    comes only as often as the user allows. That level is lowered again for stretches not yet seen.
+    """
+    states = len(model.labels)
+    if settings.unknown == "uniform":
+        return [float(model.array("uniform_level", 1)[0])] * states
+    levels = model.array("levels", states, None)
+    excursions = model.array("excursions", *levels.shape)
+    step_s = max(model.array("step_s", 1)[0], hmm.SHORTEST_STEP_S)
+    between_alarms = max(_YEAR_S / settings.false_alarms_per_year / step_s, 2.0)
+    alarm = max(math.log(settings.mtbf_h * _HOUR_S / step_s), 3.0)
+    found = []
+    for s, (windows, stretch, scatter) in enumerate(model.array("held_out", states, 3)):
+        allowed = alarm * min(math.log(max(windows, 2.0)) / math.log(between_alarms), 1.0)
+        rarity = NormalDist().inv_cdf(min(max(stretch / between_alarms, 1e-15), 0.5))
+        found.append(float(np.interp(allowed, excursions[s], levels[s]) + rarity * scatter))
+    return found

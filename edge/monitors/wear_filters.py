@@ -1,0 +1,265 @@
+"""The two particle filters that `degradation` can run. Wear starts near 0 and fails at 1."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from edge.kernels import wear_history as past
+from edge.kernels import wear_marginal as marginal
+from edge.kernels import wear_prior as law
+from edge.kernels import wear_sir as sir
+from edge.kernels.jit import Kernel
+from edge.monitors.base import Snapshot
+from edge.samples import Floats
+
+# The prior's shares of linear, geometric and slowing growth. The rest accelerates.
+_GROWTH_SHARES = {
+    "auto": (0.35, 0.3, 0.1),
+    "linear": (1.0, 0.0, 0.0),
+    "geometric": (0.0, 1.0, 0.0),
+    "accelerating": (0.0, 0.0, 0.0),
+}
+# A trained monitor keeps some belief that this machine is like none of the earlier ones.
+_FLEET_SHARE = 0.95
+
+# The rate has changed when innovations pile up on one side: a CUSUM, in standard deviations.
+_CUSUM_SLACK, _CUSUM_ALARM = 0.5, 5.0
+
+_AGE, _LEVEL, _RISING, _FALLING, _FITTED_AGE, _FITTED_LEVEL, _FITTED_READINGS, _OMEGA, _ETA = range(9)
+
+
+@dataclass(frozen=True, eq=False)
+class WearPrior:
+    """What is known before the readings, on the scale of wear."""
+
+    growth: str
+    zero: float  # the wear at which the indicator itself reads zero
+    noise: float  # variance of a reading; 0 to estimate it
+    fleet: Floats  # hypotheses that fitted earlier runs, a row each; may be empty
+    stretch: float  # standard deviation of the log of life between machines
+
+
+class WearFilter(ABC):
+    """For each reading call `expect` and then, if it is believed, `learn`."""
+
+    kernels: ClassVar[tuple[Kernel[..., Any], ...]]
+
+    def __init__(self, particles: int) -> None:
+        self.history = np.zeros((past.HISTORY_ROWS, past.BINS + 1))
+        self._track = np.zeros(past.TRACK_SIZE)
+        self._scalars = np.zeros(9)
+        self._rng = np.zeros(1, dtype=np.uint64)
+        self._parents = np.zeros(particles, dtype=np.int64)
+        self._lives = np.zeros(particles)
+
+    @property
+    def level(self) -> float:
+        return float(self._scalars[_LEVEL])
+
+    @property
+    def readings(self) -> int:
+        return int(self._track[past.READINGS])
+
+    @property
+    def bins(self) -> int:
+        return int(self._track[past.USED])
+
+    def assume(self, prior: WearPrior) -> None:
+        self._prior = prior
+
+    def clear(self, seed: int) -> None:
+        for array in self.state().values():
+            array.fill(0)
+        self._rng[0] = seed
+
+    def remember(self, age: float, wear: float) -> None:
+        """Add a reading that the particles have not seen. Call `refit` after the last such."""
+        past.remember(self.history, self._track, age, wear)
+
+    def refit(self) -> None:
+        """Draw the particles afresh from the history."""
+        self._scalars[_AGE] = self._scalars[_FITTED_AGE] = self._track[past.LAST_AGE]
+        self._scalars[_LEVEL] = self._scalars[_FITTED_LEVEL] = self._refit()
+        self._scalars[_FITTED_READINGS] = self.readings
+        self._scalars[_RISING] = self._scalars[_FALLING] = 0
+
+    def expect(self, age: float) -> tuple[float, float]:
+        """Move on to `age`. Returns the mean and standard deviation of a reading there."""
+        start = self._scalars[_AGE]
+        self._scalars[_AGE] = max(age, start)
+        mean, variance = self._predict(start, self._scalars[_AGE])
+        return mean, math.sqrt(variance)
+
+    def learn(self, age: float, wear: float, surprise: float) -> bool:
+        """Take in a reading, `surprise` standard deviations from what was expected. True after a refit."""
+        scalars = self._scalars
+        self.remember(age, wear)
+        scalars[_RISING] = max(0.0, scalars[_RISING] + surprise - _CUSUM_SLACK)
+        scalars[_FALLING] = max(0.0, scalars[_FALLING] - surprise - _CUSUM_SLACK)
+        scalars[_LEVEL], worn_out = self._update(age, wear)
+        changed = max(scalars[_RISING], scalars[_FALLING]) > _CUSUM_ALARM
+        # A refit sees only bins, so it can wait until the last one has had time to change.
+        due = (worn_out or changed) and self.readings - scalars[_FITTED_READINGS] >= self._pooled / 4
+        if due:
+            self.refit()
+        return bool(due)
+
+    def lives(self, horizon: float) -> Floats:
+        """Equally likely remaining lives in rising order, with infinity for those past the horizon."""
+        self._forecast(horizon, ~self._rng)  # a stream of its own, so that forecasts leave no trace
+        self._lives.sort()
+        return self._lives
+
+    def state(self) -> Snapshot:
+        return {"history": self.history, "track": self._track, "scalars": self._scalars, "rng": self._rng}
+
+    @property
+    def _noise(self) -> float:
+        return self._prior.noise or max(float(self._track[past.NOISE_NOW]), past.LEAST_NOISE)
+
+    @property
+    def _pooled(self) -> float:
+        """Readings to a bin, at present."""
+        return float(self.history[past.COUNT, self.bins - 2])
+
+    @abstractmethod
+    def _refit(self) -> float: ...
+
+    @abstractmethod
+    def _predict(self, start: float, stop: float) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def _update(self, age: float, wear: float) -> tuple[float, bool]:
+        """Returns the level, and whether the particles need drawing afresh."""
+
+    @abstractmethod
+    def _forecast(self, horizon: float, rng: Any) -> None: ...
+
+
+class MarginalFilter(WearFilter):
+    kernels = (
+        past.remember,
+        marginal.marginal_refit,
+        marginal.marginal_predict,
+        marginal.marginal_update,
+        marginal.marginal_forecast,
+    )
+
+    def __init__(self, particles: int) -> None:
+        super().__init__(particles)
+        self.hypotheses = np.zeros((law.HYPOTHESIS_ROWS, particles))
+        self._belief = np.zeros((marginal.BELIEF_ROWS, particles))
+        self._lines = np.zeros((law.LINE_ROWS, past.BINS))
+        self._work = np.zeros((marginal.WORK_ROWS, particles))
+
+    def state(self) -> Snapshot:
+        return {**super().state(), "hypotheses": self.hypotheses, "belief": self._belief}
+
+    def _refit(self) -> float:
+        prior = np.zeros(law.PRIOR_SIZE)
+        prior[[law.LINEAR_SHARE, law.GEOMETRIC_SHARE, law.SLOWING_SHARE]] = _GROWTH_SHARES[self._prior.growth]
+        prior[law.ZERO] = self._prior.zero
+        prior[law.FLEET_SHARE] = _FLEET_SHARE if len(self._prior.fleet) else 0.0
+        prior[law.FLEET_STRETCH] = self._prior.stretch
+        prior[law.KNOWN_NOISE] = self._prior.noise
+        marginal.marginal_refit(
+            self.history,
+            self._track,
+            prior,
+            self._prior.fleet,
+            self.hypotheses,
+            self._belief,
+            self._rng,
+            self._lines,
+            self._work,
+            self._parents,
+        )
+        return float(self._belief[marginal.LEVEL].mean())
+
+    def _predict(self, start: float, stop: float) -> tuple[float, float]:
+        return marginal.marginal_predict(self.hypotheses, self._belief, start, stop, self._noise)
+
+    def _update(self, age: float, wear: float) -> tuple[float, bool]:
+        level, effective = marginal.marginal_update(
+            self.hypotheses, self._belief, wear, self._noise, self._pooled
+        )
+        # The prior is scaled by the history, so it goes out of date as that grows.
+        outgrown = age > 1.15 * self._scalars[_FITTED_AGE] or abs(level - self._scalars[_FITTED_LEVEL]) > 0.05
+        return level, outgrown or not effective > 0.4
+
+    def _forecast(self, horizon: float, rng: Any) -> None:
+        marginal.marginal_forecast(
+            self.history, self._track, self.hypotheses, self._belief, horizon, rng, self._parents, self._lives
+        )
+
+
+class SirFilter(WearFilter):
+    """Ley and Orchard's filter. `backsteps` is their M, and `annealing` their xi."""
+
+    kernels = (past.remember, sir.sir_scatter, sir.sir_predict, sir.sir_update, sir.sir_forecast)
+
+    _FIT_BINS = 8  # the line that the particles start from, and restart from when the rate changes
+    _FIRST_JITTER = 0.3  # omega(0), as a share of the doubt about that line's slope
+    _LEVEL_JITTER = 0.1  # as a share of a reading's noise
+
+    def __init__(self, particles: int, backsteps: int, annealing: float) -> None:
+        super().__init__(particles)
+        self._cloud = np.zeros((sir.CLOUD_ROWS, particles))
+        self._ahead = np.zeros_like(self._cloud)
+        self._recent = np.zeros((2, backsteps))  # ages and wears, the newest last
+        self._cooling = 2.0**-annealing
+
+    def state(self) -> Snapshot:
+        return {**super().state(), "cloud": self._cloud, "recent": self._recent}
+
+    def remember(self, age: float, wear: float) -> None:
+        super().remember(age, wear)
+        self._recent[:, :-1] = self._recent[:, 1:]
+        self._recent[:, -1] = age, wear
+
+    @property
+    def _zero(self) -> float:
+        """Left to itself it follows the paper, whose indicator decays toward a zero beyond the limit."""
+        prior = self._prior
+        geometric = prior.growth == "geometric" or (prior.growth == "auto" and prior.zero > 1.05)
+        return prior.zero if geometric else math.nan
+
+    def _refit(self) -> float:
+        prior = self._prior
+        rate, variance = 0.0, math.inf
+        if len(prior.fleet) and self.bins <= self._FIT_BINS:
+            rates = prior.fleet[:, law.LATE_RATE]
+            rate = rates.mean()
+            variance = rates.var() + (prior.stretch * rate) ** 2 or math.inf
+        steepest = 6.0 if prior.growth == "accelerating" else 0.0
+        doubt = sir.sir_scatter(
+            self.history,
+            self._track,
+            self._FIT_BINS,
+            self._noise,
+            rate,
+            variance,
+            steepest,
+            self._cloud,
+            self._rng,
+        )
+        self._scalars[_OMEGA], self._scalars[_ETA] = self._FIRST_JITTER * doubt, 0.0
+        return float(self._cloud[sir.LEVEL].mean())
+
+    def _predict(self, start: float, stop: float) -> tuple[float, float]:
+        omega = self._scalars[_OMEGA] * 10.0 ** -self._scalars[_ETA]  # eq. 30
+        self._scalars[_ETA] = min(self._scalars[_ETA] + self._cooling, 5.0)
+        level_sd = self._LEVEL_JITTER * math.sqrt(self._noise)
+        mean, variance = sir.sir_predict(self._cloud, stop - start, self._zero, level_sd, omega, self._rng)
+        return mean, variance + self._noise
+
+    def _update(self, age: float, wear: float) -> tuple[float, bool]:
+        ages, wears = self._recent[:, -min(self.readings, self._recent.shape[1]) :]
+        level = sir.sir_update(self._cloud, ages, wears, self._noise, self._zero, self._rng, self._parents)
+        return level, self.readings <= self._FIT_BINS  # the noise is too poorly known before then
+
+    def _forecast(self, horizon: float, rng: Any) -> None:
+        sir.sir_forecast(self._cloud, self._zero, horizon, rng, self._ahead, self._parents, self._lives)

@@ -1,0 +1,109 @@
+"""Finds where a table starts, what parts its cells, and which column is which."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from edge.errors import EdgeError, listing, suggest
+from edge.recordings.cells import is_number
+
+LINES_SEARCHED = 100
+
+_DELIMITERS = (";", "\t", ",", "|", " ")  # on a tie, the earlier
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    delimiter: str
+    lines: int  # before the first row of data
+
+    def find(self, name: str) -> int | None:
+        """An exact match, or else one that differs in case, spacing or a unit in brackets."""
+        for form in (str.strip, _plain, _without_unit):
+            matches = [at for at, own in enumerate(self.names) if form(own) == form(name)]
+            if len(matches) > 1:
+                raise EdgeError(f"{len(matches)} columns are called {name!r}; rename all but one")
+            if matches:
+                return matches[0]
+        return None
+
+
+def split_rows(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def find_header(lines: list[str], wanted: tuple[str, ...]) -> Header:
+    """The first line that names every wanted column, so titles and notes above it do no harm."""
+    if not any(line.strip() for line in lines):
+        raise EdgeError("the file is empty")
+    best, best_rank = Header([], ",", 0), (-1, 0, 0)
+    for at, line in enumerate(lines):
+        found = [Header(_cells(line.lstrip("# "), mark), mark, at + 1) for mark in _DELIMITERS]
+        hits = [sum(header.find(name) is not None for name in wanted) for header in found]
+        whole = [header for header, count in zip(found, hits, strict=True) if count == len(wanted)]
+        # A title may mention a channel; a header has as many cells as the rows below it.
+        whole = [h for h in whole if h.delimiter != " " or _width(lines[at + 1 :], " ") in (0, len(h.names))]
+        if whole:
+            return max(whole, key=lambda header: len(header.names) if header.delimiter != " " else 0)
+        for header, count in zip(found, hits, strict=True):
+            rank = (count, len(header.names) == _width(lines[-3:], header.delimiter) > 1, -at)
+            if rank > best_rank and any(header.names):
+                best, best_rank = header, rank
+    if all(is_number(name) for name in best.names if name):
+        raise EdgeError(f"the file has no header; name its {len(best.names)} columns with --columns a,b,c")
+    missing = next((name for name in wanted if best.find(name) is None), wanted[0])
+    raise EdgeError(no_column(missing, best))
+
+
+def no_column(name: str, header: Header) -> str:
+    names = [own.strip() for own in header.names]
+    hint = suggest(name, names)
+    return f"no column is called {name!r}; " + (f"{hint} It has {listing(names)}" if "?" in hint else hint)
+
+
+def given_header(lines: list[str], names: tuple[str, ...]) -> Header:
+    """For a file that has none. Rows start at the first line with a number in it."""
+    for at, line in enumerate(lines):
+        rows = {mark: _cells(line, mark) for mark in _DELIMITERS}
+        mostly_numbers = any(
+            cells and sum(map(is_number, cells)) >= len(cells) / 2 for cells in rows.values()
+        )
+        fits = any(
+            len(cells) == len(names) and any(map(is_number, cells)) for cells in list(rows.values())[:-1]
+        )
+        if (mostly_numbers or fits) and not line.startswith("#"):
+            widths = {mark: max(len(rows[mark]), _width(lines[at:], mark)) for mark in _DELIMITERS}
+            for mark, width in widths.items():
+                if width == len(names) and any(map(is_number, rows[mark])):
+                    return Header(list(names), mark, at)
+            raise EdgeError(f"line {at + 1} has {max(widths.values())} columns, and {len(names)} are named")
+    raise EdgeError("the file holds no rows of numbers")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(split_rows([line], delimiter, strict=False), [])
+    except csv.Error:
+        return []
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
+
+
+def _width(lines: list[str], delimiter: str) -> int:
+    return max((len(_cells(line, delimiter)) for line in lines[:5]), default=0)
+
+
+def _plain(name: str) -> str:
+    return re.sub(
+        r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "")
+    ).strip()
+
+
+def _without_unit(name: str) -> str:
+    return _plain(re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))

@@ -1,0 +1,73 @@
+"""The lines of a text file, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+from edge.errors import EdgeError
+
+MAX_LINE_CHARS = 1 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an xlsx workbook; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an xls workbook; save the sheet as CSV",
+    b"RIFF": "a WAV file; convert it to CSV",
+    b"\x93NUMPY": "a numpy array; save it as CSV",
+}
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("edge.cp1252", _as_windows_text)
+
+
+def guess_encoding(start: bytes) -> tuple[str, str]:
+    """The codec and error handler for text that starts so. Bytes that are not UTF-8 are read as cp1252."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding, "strict"
+    even, odd = start[0:200:2], start[1:200:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 4:
+            return encoding, "strict"
+    return "utf-8-sig", "edge.cp1252"
+
+
+def read_lines(path: Path, encoding: str | None = None) -> Generator[str, None, None]:
+    """Each line, ending in a newline. The file is read once, so it may be a pipe."""
+    number = 0
+    try:
+        with path.open("rb") as raw:
+            binary: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+            start = binary.peek(200)
+            for magic, what in _NOT_TEXT.items():
+                if start.startswith(magic):
+                    raise EdgeError(f"{path} is {what}")
+            codec, errors = (encoding, "strict") if encoding else guess_encoding(start)
+            with io.TextIOWrapper(binary, codec, errors) as text:
+                while line := text.readline(MAX_LINE_CHARS + 1):
+                    number += 1
+                    if len(line) > MAX_LINE_CHARS:
+                        raise EdgeError(f"{path}: line {number} is longer than {MAX_LINE_CHARS} characters")
+                    # Byte-order marks from joined files, the DOS end mark, and zeros left by a power cut.
+                    yield line.strip("\ufeff\x1a\0\n") + "\n"
+    except LookupError:
+        raise EdgeError(f"{encoding!r} is not a known encoding") from None
+    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+        where = f" after line {number}" if number else ""
+        raise EdgeError(
+            f"{path}: cannot be read{where}: {getattr(error, 'strerror', None) or error}"
+        ) from None

@@ -1,0 +1,1 @@
+"""The config, the pipeline and the daemon's loop."""

@@ -1,0 +1,106 @@
+"""One monitor in the daemon: when its results are published, and what its data's quality is."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from edge.cadence import Cadence
+from edge.logs import Throttle
+from edge.monitors import Result
+from edge.runtime.pipeline import Pipeline
+from edge.samples import Block
+
+log = logging.getLogger(__name__)
+
+# Unless the config says, data is stale after this many of its usual intervals, and no sooner than this.
+_STALE_INTERVALS, _STALE_S = 3, 5.0
+_BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
+
+
+class Reporter:
+    """`now` is monotonic time throughout. `publish` takes the result and the UTC time that it is for."""
+
+    def __init__(
+        self,
+        name: str,
+        pipeline: Pipeline,
+        publish: Callable[[Result, float], None],
+        every_s: float,
+        stale_after_s: float | None,
+        now: float,
+    ) -> None:
+        self.errors = 0
+        self._pipeline = pipeline
+        self._publish = publish
+        self._every_s = every_s
+        self._stale_after_s = stale_after_s
+        self._throttle = Throttle(log, f"monitor {name}")
+        self._arrivals = Cadence()
+        self._started = now
+        self._last: Result = {}
+        self._published = -math.inf
+        self._unpublished_utc_s: float | None = None  # the time of a result that is waiting its turn
+        self._unused_rows = 0
+        self._overruled = False  # the last message's quality was ours, not the monitor's
+
+    def feed(self, block: Block, now: float) -> None:
+        if not self._pipeline.front.reads(block):
+            return
+        self._arrivals.note(now)
+        self._unused_rows += len(block)
+        verdict = self._pipeline.monitor.verdict
+        try:
+            for row, urgent in self._pipeline.feed(block, every=self._every_s == 0):
+                self._unused_rows = len(block) - row - 1
+                self._unpublished_utc_s = block.epoch_s + float(block.times_s[row])
+                if self._overruled or now - self._published >= self._every_s:
+                    self.flush(now)
+                elif urgent and (result := self._pipeline.result())[verdict] != self._last.get(verdict):
+                    self._send(result, self._unpublished_utc_s, now)
+        except Exception:  # noqa: BLE001 - one monitor's bug must not stop the others
+            self._failed(now)
+        if self._unused_rows > _BROKEN_WINDOWS * self._pipeline.front.features.window:
+            self._throttle.report("gaps", "the data has too many gaps to fill a window")
+            self._overrule("bad", now)
+
+    def tick(self, now: float) -> float:
+        """Publish whatever has come due. Returns when to call again at the latest."""
+        try:
+            if now - self._published >= self._every_s:
+                self.flush(now)
+        except Exception:  # noqa: BLE001
+            self._failed(now)
+        patience = self._stale_after_s or max(_STALE_S, _STALE_INTERVALS * self._arrivals.usual)
+        stale_at = (self._started if self._arrivals.last is None else self._arrivals.last) + patience
+        if now >= stale_at:
+            self._overrule("stale", now)
+            return math.inf
+        return stale_at if self._unpublished_utc_s is None else min(stale_at, self._published + self._every_s)
+
+    def flush(self, now: float) -> None:
+        if self._unpublished_utc_s is not None:
+            self._send(self._pipeline.result(), self._unpublished_utc_s, now)
+
+    def _send(self, result: Result, utc_s: float, now: float) -> None:
+        verdict = self._pipeline.monitor.verdict
+        if result[verdict] != self._last.get(verdict):
+            self._throttle.report("verdict", f"{verdict} is {result[verdict]!r}", logging.INFO)
+        self._publish(result, utc_s)
+        self._last, self._published, self._unpublished_utc_s, self._overruled = result, now, None, False
+
+    def _overrule(self, quality: str, now: float) -> None:
+        """Repeat the last word on the machine, with a worse word on the data."""
+        if self._last.get("quality") == quality:
+            return
+        fresh = self._unpublished_utc_s is not None or not self._last
+        result = self._pipeline.result() if fresh else self._last
+        self._send({**result, "quality": quality}, time.time(), now)
+        self._overruled = True
+
+    def _failed(self, now: float) -> None:
+        self.errors += 1
+        self._throttle.report("error", "failed on its input", logging.ERROR, trace=True)
+        self._unpublished_utc_s = None
+        if self._last:
+            self._overrule("bad", now)

@@ -1,0 +1,115 @@
+"""Frozen settings types, and the one reader that fills them from a config table."""
+
+import math
+import re
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
+
+import msgspec
+
+from edge.errors import EdgeError, SettingError, suggest
+
+MAX_CHANNELS = 256
+MAX_NAME_LENGTH = 64
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+NotNegative = Annotated[float, msgspec.Meta(ge=0)]
+Text = Annotated[str, msgspec.Meta(min_length=1)]
+Channels = Annotated[tuple[Text, ...], msgspec.Meta(max_length=MAX_CHANNELS)]
+
+_PLAIN_TYPES = {
+    "str": "text",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """One table of the config. Checks across keys go in `__post_init__` and raise `SettingError`."""
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def read_settings(table: Any, cls: type[S], place: str, folder: Path = Path(), **ready: Any) -> S:
+    """Fill `cls` from a table. `place` starts every error; `ready` holds values that are already read."""
+    fields = {field.name: field for field in msgspec.structs.fields(cls)}
+    values = dict(ready)
+    for key, value in require_table(table, place).items():
+        if key not in fields:
+            raise EdgeError(f"{place}.{key} is not a known key; {suggest(key, fields)}")
+        if key not in ready:
+            values[key] = _read_value(value, fields[key].type, f"{place}.{key}", folder)
+    for name, field in fields.items():
+        if field.required and name not in values:
+            raise EdgeError(f"{place}.{name} is missing, and has no default")
+    try:
+        return cls(**values)
+    except SettingError as error:
+        raise EdgeError(f"{place}.{error}") from None
+
+
+def require_table(table: Any, place: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise EdgeError(f"{place} is {_show(table)}; expected a table")
+    return table
+
+
+def read_kind(table: Any, kinds: Mapping[str, object], place: str) -> str:
+    """The `kind` of a table, which chooses the settings type for its other keys."""
+    if "kind" not in require_table(table, place):
+        misspelt = [key for key in table if suggest(key, ["kind"]).startswith("did")]
+        hint = f" (is {misspelt[0]!r} meant to be it?)" if misspelt else ""
+        raise EdgeError(f"{place}.kind is missing{hint}; {suggest('', kinds)}")
+    kind = table["kind"]
+    if not isinstance(kind, str) or kind not in kinds:
+        raise EdgeError(f"{place}.kind is {_show(kind)}; {suggest(str(kind), kinds)}")
+    return kind
+
+
+def check_topic_level(key: str, name: str) -> None:
+    """Names that become one level of an MQTT topic must stay one level, and no wildcard."""
+    if not 0 < len(name) <= MAX_NAME_LENGTH or re.search("[/+#]", name) or not name.isprintable():
+        raise SettingError(
+            key,
+            f"is {name!r}; it becomes part of a topic, so it needs 1 to {MAX_NAME_LENGTH} printable "
+            "characters and none of / + #",
+        )
+
+
+def check_distinct(key: str, names: tuple[str, ...]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise SettingError(key, f"has {name!r} twice")
+
+
+def _read_value(value: Any, annotation: Any, place: str, folder: Path) -> Any:
+    choices = get_args(annotation) if get_origin(annotation) in (Union, types.UnionType) else (annotation,)
+    if Path in choices:
+        return folder / str(_read_value(value, Text, place, folder))
+    if get_origin(choices[0]) is Literal and value not in get_args(choices[0]):
+        raise EdgeError(f"{place} is {_show(value)}; {suggest(str(value), get_args(choices[0]))}")
+    for item in value.values() if isinstance(value, dict) else [value]:
+        if isinstance(item, float) and not math.isfinite(item):
+            raise EdgeError(f"{place} is {_show(value)}; expected a finite number")
+        if isinstance(item, str) and "\0" in item:
+            raise EdgeError(f"{place} holds a NUL character")
+    try:
+        return msgspec.convert(value, annotation)
+    except msgspec.ValidationError as error:
+        complaint = re.sub(r"`([a-z |]+)`", _plain_type, str(error).split(" - at ")[0])
+        raise EdgeError(f"{place} is {_show(value)}; {complaint[0].lower()}{complaint[1:]}") from None
+
+
+def _plain_type(match: re.Match[str]) -> str:
+    return " or ".join(_PLAIN_TYPES.get(name, name) for name in match[1].split(" | ") if name != "null")
+
+
+def _show(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,36 @@
+"""The three phase currents of an induction motor on 50 Hz mains."""
+
+import numpy as np
+
+from edge.samples import Floats
+
+PHASES = ("ia", "ib", "ic")
+FAULTS = ("short_a", "short_b", "short_c", "bearing")
+
+_MAINS_HZ = 50.0
+_BEARING_HZ = 87.0
+_AMPS = 4.0  # peak, at full load
+
+
+class Motor:
+    def __init__(self, rate_hz: float = 1000.0, seed: int = 0) -> None:
+        self.rate_hz = rate_hz
+        self._rng = np.random.default_rng(seed)
+        self._rows = 0
+
+    def run(self, rows: int, fault: str | None = None, severity: float = 0.3, load: float = 1.0) -> Floats:
+        """The next (rows, 3) samples, in amps.
+
+        A shorted turn draws `severity` more current in its own phase, and returns most of it through the
+        next. A damaged bearing modulates all three at its defect frequency.
+        """
+        seconds = (self._rows + np.arange(rows))[:, None] / self.rate_hz
+        self._rows += rows
+        angles = 2 * np.pi * (_MAINS_HZ * seconds - np.arange(3) / 3) + 0.5 * np.sin(0.11 * seconds)
+        amplitude = _AMPS * load * (1 + 0.01 * np.sin(0.7 * seconds)) * np.ones(3)
+        if fault == "bearing":
+            amplitude = amplitude * (1 + 0.5 * severity * np.sin(2 * np.pi * _BEARING_HZ * seconds))
+        elif fault is not None:
+            amplitude = amplitude * (1 + severity * np.roll([1.0, 0.8, 0.0], FAULTS.index(fault)))
+        currents = amplitude * (np.sin(angles) + 0.02 * np.sin(5 * angles))
+        return np.asarray(currents + self._rng.normal(0, 0.03, (rows, 3)))

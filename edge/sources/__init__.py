@@ -1,0 +1,10 @@
+"""Ports, topics and files in, blocks of samples out."""
+
+from edge.sources.base import Context, Source, SourceSettings
+from edge.sources.file import FileSource
+from edge.sources.mqtt import MqttSource
+from edge.sources.serial import SerialSource
+
+SOURCES: dict[str, type[Source]] = {"serial": SerialSource, "mqtt": MqttSource, "file": FileSource}
+
+__all__ = ["SOURCES", "Context", "Source", "SourceSettings"]

@@ -1,0 +1,194 @@
+"""What every source has in common: settings, counters, and a bounded queue of blocks."""
+
+import logging
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from edge.errors import SettingError, suggest
+from edge.link import BrokerSettings
+from edge.logs import Throttle
+from edge.samples import Block, Floats, usable
+from edge.settings import Channels, Positive, Settings, check_distinct
+
+log = logging.getLogger(__name__)
+
+# About 25 s of three channels at 10 kHz, which outlasts a first compile.
+QUEUE_BYTES = 8 << 20
+_BLOCK_OVERHEAD_BYTES = 500
+
+
+class SourceSettings(Settings, frozen=True, kw_only=True):
+    kind: str
+    channels: Channels = ()
+    rate_hz: Positive | None = None
+    scale: float | dict[str, float] = 1.0
+    offset: float | dict[str, float] = 0.0
+    stale_after_s: Positive | None = None
+
+    def __post_init__(self) -> None:
+        check_distinct("channels", self.channels)
+        if 0 in (self.scale.values() if isinstance(self.scale, dict) else [self.scale]):
+            raise SettingError("scale", "is 0, which would erase the readings")
+
+    @property
+    def offered(self) -> tuple[str, ...]:
+        """The channels that it carries; none if that is only known from the data."""
+        return self.channels
+
+    def check(self, wanted: tuple[str, ...]) -> None:
+        """Check against the channels that monitors read, without opening a port or a connection."""
+        known = self.offered or wanted
+        for key, given in self._per_channel().items():
+            for name in given if isinstance(given, dict) else ():
+                if name not in known:
+                    raise SettingError(f"{key}.{name}", f"is not a channel in use; {suggest(name, known)}")
+
+    def convert(self, channels: tuple[str, ...], raw: Floats) -> Floats:
+        """Engineering units: raw * scale + offset."""
+        if self.scale == 1.0 and self.offset == 0.0:
+            return raw
+        scale, offset = (
+            [given.get(name, default) for name in channels] if isinstance(given, dict) else given
+            for given, default in ((self.scale, 1.0), (self.offset, 0.0))
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            return raw * np.asarray(scale) + np.asarray(offset)
+
+    def _per_channel(self) -> dict[str, object]:
+        return {"scale": self.scale, "offset": self.offset}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a source needs from the daemon around it."""
+
+    node: str
+    broker: BrokerSettings
+    wanted: tuple[str, ...]  # the channels that monitors read
+    ready: threading.Event  # set when there is a block to take
+
+
+class Tally:
+    """A source's counters, as the status shows them. Only its reader thread writes to them."""
+
+    def __init__(self, name: str) -> None:
+        self.counts = dict.fromkeys(
+            ("rows", "missing", "malformed", "lost", "repeated", "dropped", "gaps"), 0
+        )
+        self.faults = 0
+        self.throttle = Throttle(log, f"source {name}")
+
+    def fault(self, counter: str, text: str, count: int = 1) -> None:
+        self.counts[counter] += count
+        self.faults += 1
+        self.throttle.report(counter, text)
+
+
+class Source(ABC):
+    """Reads on a thread of its own. The daemon's thread calls the public methods."""
+
+    settings_type: ClassVar[type[SourceSettings]]
+
+    def __init__(self, name: str, settings: Any, context: Context) -> None:
+        self.name = name
+        self.tally = Tally(name)
+        self._units: SourceSettings = settings
+        self._ready = context.ready
+        self._queue: deque[Block] = deque()
+        self._queued_bytes = 0
+        self._lock = threading.Lock()
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+    @property
+    @abstractmethod
+    def connected(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def problem(self) -> str:
+        """Why it is not connected, if that is known."""
+
+    def status(self) -> dict[str, Any]:
+        connected = self.connected
+        return {
+            "connected": connected,
+            "error": None if connected else self.problem or None,
+            **self.tally.counts,
+        }
+
+    def take(self) -> Block | None:
+        with self._lock:
+            if not self._queue:
+                return None
+            block = self._queue.popleft()
+            self._queued_bytes -= _size(block)
+            return block
+
+    def _deliver(self, raw: Block) -> None:
+        """Queue a block. If the daemon has fallen behind, the oldest go: the present matters most."""
+        values = self._units.convert(raw.channels, raw.values)
+        sound = usable(values)
+        if not sound.all():
+            values = np.where(sound, values, np.nan)
+            channel = raw.channels[int(sound.all(axis=0).argmin())]
+            self.tally.fault("missing", f"a reading of {channel} is not a finite number", int((~sound).sum()))
+        block = raw if values is raw.values else replace(raw, values=values)
+        self.tally.counts["rows"] += len(block)
+        self.tally.counts["gaps"] += block.gap
+        dropped = 0
+        with self._lock:
+            self._queue.append(block)
+            self._queued_bytes += _size(block)
+            while self._queued_bytes > QUEUE_BYTES and len(self._queue) > 1:
+                oldest = self._queue.popleft()
+                self._queued_bytes -= _size(oldest)
+                self._queue[0] = replace(self._queue[0], gap=True)
+                dropped += len(oldest)
+        if dropped:
+            self.tally.fault(
+                "dropped", "readings come faster than they are processed; dropping old ones", dropped
+            )
+        self._ready.set()
+
+
+class ThreadedSource(Source):
+    """A source whose `_read` runs until `_stopping` is set."""
+
+    def __init__(self, name: str, settings: Any, context: Context) -> None:
+        super().__init__(name, settings, context)
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._read, name=f"source {name}", daemon=True)
+        self._connected = False
+        self._problem = ""
+
+    @property
+    def connected(self) -> bool:
+        return self._connected
+
+    @property
+    def problem(self) -> str:
+        return self._problem
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(1.0)
+
+    @abstractmethod
+    def _read(self) -> None: ...
+
+
+def _size(block: Block) -> int:
+    return block.values.nbytes + block.times_s.nbytes + _BLOCK_OVERHEAD_BYTES

@@ -1,0 +1,46 @@
+"""Times for readings that arrive without any."""
+
+import time
+
+import numpy as np
+
+from edge.cadence import Cadence
+from edge.samples import Block, Floats
+
+# Buffers and a busy CPU delay readings by less than this. A longer silence means that some are missing.
+_JITTER_S = 0.5
+
+
+class ArrivalClock:
+    """Counts samples if their rate is known, and else follows the monotonic clock. Never the wall clock."""
+
+    def __init__(self, rate_hz: float | None) -> None:
+        self._rate_hz = rate_hz
+        self._cadence = Cadence()
+        self._last_s = 0.0
+        self._broken = False
+
+    def interrupt(self) -> None:
+        """Something was lost before the next block."""
+        self._broken = self._cadence.last is not None
+
+    def stamp(self, channels: tuple[str, ...], values: Floats, now: float) -> Block:
+        """`now` is the monotonic time at which the last row arrived."""
+        rows = len(values)
+        silence = 0.0 if self._cadence.last is None else now - self._cadence.last
+        if self._rate_hz:
+            step = 1 / self._rate_hz
+            late = silence > (rows + 0.5) * step + _JITTER_S
+        else:
+            step = max(silence / rows, 1e-6)
+            late = silence > _JITTER_S and 0 < 3 * self._cadence.usual < silence
+        end = self._last_s + (silence if late else rows * step)
+        block = live_block(channels, values, end - step * np.arange(rows - 1, -1, -1), late or self._broken)
+        self._cadence.note(now)
+        self._last_s, self._broken = end, False
+        return block
+
+
+def live_block(channels: tuple[str, ...], values: Floats, times_s: Floats, gap: bool) -> Block:
+    """A block whose last row was measured just now."""
+    return Block(channels, values, times_s, time.time() - float(times_s[-1]), gap)

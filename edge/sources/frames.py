@@ -1,0 +1,77 @@
+"""firmware_bridge frames. Bytes in, blocks out, timed by the device's own clock."""
+
+import numpy as np
+
+from edge.samples import Block
+from edge.sources.base import Tally
+from edge.sources.clock import live_block
+from firmware_bridge import Decoder, DecoderCounts, Frame
+
+# Device clocks are read with some jitter. A smaller hole is seen only if the device marks it.
+_JITTER_S = 0.002
+
+
+class FrameReader:
+    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, tally: Tally) -> None:
+        self._channels = channels
+        self._rate_hz = rate_hz
+        self._tally = tally
+        self._decoder = Decoder()
+        self._shift_s = 0.0  # from the device's clock to one that goes on across its restarts
+        self._next_s: float | None = None  # where the next frame should start
+        self._started_s = self._arrived = 0.0  # of the last frame
+        self._broken = False
+
+    def restart(self, midstream: bool) -> None:
+        """The port was opened. Frames carry their own sequence, so there is nothing to forget."""
+
+    def feed(self, data: bytes, now: float) -> list[Block]:
+        frames = self._decoder.feed(data)
+        self._count_faults()
+        stretches: list[tuple[bool, list[Frame], list[tuple[float, float]]]] = []
+        for frame in frames:
+            if frame.samples.shape[1] != len(self._channels):
+                found = f"a frame has {frame.samples.shape[1]} channels"
+                self._tally.fault("malformed", f"{found} and the config names {len(self._channels)}")
+                self._broken = True
+                continue
+            start_s, step_s, gap = self._place(frame, now)
+            if gap or not stretches:
+                stretches.append((gap, [], []))
+            stretches[-1][1].append(frame)
+            stretches[-1][2].append((start_s, step_s))
+        return [self._join(*stretch) for stretch in stretches]
+
+    def _count_faults(self) -> None:
+        counts, self._decoder.counts = self._decoder.counts, DecoderCounts()
+        if counts.damaged:
+            self._tally.fault("malformed", f"skipped {self._decoder.last_error}", counts.damaged)
+        if counts.lost:
+            self._tally.fault("lost", f"frames missing from the sequence: {counts.lost}", counts.lost)
+        if counts.restarts:
+            self._tally.throttle.report("restart", "the device has restarted")
+
+    def _place(self, frame: Frame, now: float) -> tuple[float, float, bool]:
+        """The time of the frame's first row, the step between rows, and whether a gap comes before it."""
+        rate_hz = frame.rate_hz or self._rate_hz
+        step_s = 1 / rate_hz if rate_hz else 0.0
+        length_s = step_s * len(frame.samples)
+        start_s = frame.time_us / 1e6 + self._shift_s
+        gap = self._broken or frame.gap
+        if self._next_s is not None:
+            if start_s < self._started_s:
+                resumed_s = self._next_s + now - self._arrived
+                self._shift_s += resumed_s - start_s
+                start_s, gap = resumed_s, True
+            elif rate_hz and start_s - self._next_s > max(length_s / 2, _JITTER_S):
+                gap = True
+        self._started_s, self._next_s, self._arrived, self._broken = start_s, start_s + length_s, now, False
+        return start_s, step_s, gap
+
+    def _join(self, gap: bool, frames: list[Frame], timings: list[tuple[float, float]]) -> Block:
+        with np.errstate(invalid="ignore"):  # a signalling NaN is a missing reading like any other
+            values = np.concatenate([frame.samples for frame in frames], dtype=np.float64)
+        times = [
+            start + step * np.arange(len(f.samples)) for f, (start, step) in zip(frames, timings, strict=True)
+        ]
+        return live_block(self._channels, values, np.concatenate(times), gap)
