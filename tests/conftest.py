@@ -1,4 +1,35 @@
+import pytest
 from hypothesis import settings
+
+from edge.cli import main
+from tests.support.files import Outcome
+from tests.support.live import Broker, Site
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def plant(tmp_path, broker):
+    with Site(tmp_path, broker) as site:
+        yield site
+
+
+@pytest.fixture
+def edge(capsys):
+    """Runs the command in this process, which is quick. tests/live runs the installed one."""
+
+    def run(*words):
+        try:
+            code = main([str(word) for word in words])
+        except SystemExit as stop:
+            code = stop.code
+        return Outcome(code, *capsys.readouterr())
+
+    return run

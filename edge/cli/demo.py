@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import math
 import signal
 import subprocess
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     importlib.import_module("amqtt")  # its absence is reported from here, not from the broker's process
+    logging.getLogger("edge").setLevel(logging.ERROR)
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:

@@ -9,6 +9,10 @@ import math
 from edge.kernels.jit import helper, kernel
 from edge.samples import LARGEST_READING, Floats
 
+# White noise at -40 dB is assumed, as in speech coding. Without it, the higher coefficients of a very clean
+# signal describe nothing but its rounding errors, and differ wildly between healthy recordings.
+NOISE_FLOOR = 1e-4
+
 
 @helper
 def _centre(samples: Floats, start: int, channel: int, centred: Floats) -> tuple[float, float]:
@@ -48,7 +52,7 @@ def ar_features(samples: Floats, scratch: Floats, features: Floats, spread: Floa
             for lag in range(1, width):
                 ahead = forward[lag:]
                 cross = 0.0
-                power = 0.0
+                power = 2.0 * len(ahead) * NOISE_FLOOR * std * std
                 for i in range(len(ahead)):
                     cross += ahead[i] * backward[i]
                     power += ahead[i] * ahead[i] + backward[i] * backward[i]

@@ -24,6 +24,7 @@ from edge.settings import Positive, Text
 AGREEING = 3
 _READINGS_TO_FORECAST = 4  # without a model
 _OUTLIER_SD, _OUTLIER_WEAR = 5.0, 0.02  # an outlier is beyond both
+_EARLY_OUTLIER_WEAR = 0.3  # while the noise is hardly known
 _RECOVERY_SD = 2.5
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
@@ -150,10 +151,10 @@ class Degradation(Monitor):
         wear = self._wear(reading)
         expected, sd = self.filter.expect(age)
         surprise = (wear - expected) / sd
-        outlier = abs(surprise) > _OUTLIER_SD and abs(wear - expected) > _OUTLIER_WEAR
+        least = _OUTLIER_WEAR if self.filter.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
         if surprise < -_RECOVERY_SD and self._renewed(wear, expected):
             return self._hold(_RENEWAL, time, reading)
-        if outlier and self.filter.readings > 2 * AGREEING:
+        if abs(surprise) > _OUTLIER_SD and abs(wear - expected) > least:
             return self._hold(_WORSE if surprise > 0 else _BETTER, time, reading)
         now[_HELD], now[_LAST_TIME], now[_QUALITY] = 0, time, _GOOD
         refitted = self.filter.learn(age, wear, surprise)

@@ -53,7 +53,8 @@ class AgeClock:
             if not time > stray:  # one stray time is passed over
                 self.state[3] = time
                 return (last - zero) / 3600
-            zero -= last - stray  # a second means that the clock was set back: the hours go on
+            # A second means that the clock was set back. The hours go on, by one usual step.
+            zero -= last - stray + (last - earlier)
             earlier = last = stray
         elif time < last:  # the last time was the stray one
             last = earlier

@@ -75,13 +75,13 @@ class Daemon:
         ):
             time.sleep(0.005)
         for name, pipeline in config.pipelines.items():
-            source = str(pipeline.settings.source)
-            self._reporters[source][name] = Reporter(
+            feeder = str(pipeline.settings.source)
+            self._reporters[feeder][name] = Reporter(
                 name,
                 pipeline,
                 functools.partial(self._publisher.publish, config.topic(name)),
                 config.mqtt.publish_every_s,
-                config.sources[source].stale_after_s,
+                config.sources[feeder].stale_after_s,
                 time.monotonic(),
             )
 

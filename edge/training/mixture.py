@@ -66,16 +66,18 @@ def cluster(values: Floats, modes: int, features: Features) -> Ints:
     return np.asarray(fitted.predict((values - centre) / scale), dtype=np.int64)
 
 
+def fit_gaussian(values: Floats, features: Features) -> tuple[Floats, Floats]:
+    """Mean and covariance, with correlations shrunk by d / (d + n), and no finer than can be read."""
+    n, d = values.shape
+    covariance = np.atleast_2d(np.cov(values.T)) if n > 1 else np.zeros((d, d))
+    shrink = max(d / (d + n), 1e-6)
+    diagonal = shrink * np.diag(covariance) + resolution(features, values) ** 2
+    return values.mean(axis=0), (1 - shrink) * covariance + np.diag(diagonal)
+
+
 def fit_mixture(values: Floats, assigned: Ints, features: Features) -> Mixture:
-    """A Gaussian for each mode, its correlations shrunk by d / (d + n), no finer than can be read."""
-    d = values.shape[1]
-    weights, means, covariances = [], [], []
-    for mode in np.unique(assigned):
-        own = values[assigned == mode]
-        covariance = np.atleast_2d(np.cov(own.T)) if len(own) > 1 else np.zeros((d, d))
-        shrink = max(d / (d + len(own)), 1e-6)
-        diagonal = shrink * np.diag(covariance) + resolution(features, own) ** 2
-        weights.append(len(own) / len(values))
-        means.append(own.mean(axis=0))
-        covariances.append((1 - shrink) * covariance + np.diag(diagonal))
-    return Mixture(np.array(weights), np.array(means), np.array(covariances))
+    modes, counts = np.unique(assigned, return_counts=True)
+    means, covariances = zip(
+        *(fit_gaussian(values[assigned == mode], features) for mode in modes), strict=True
+    )
+    return Mixture(counts / len(values), np.array(means), np.array(covariances))

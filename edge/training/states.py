@@ -12,7 +12,7 @@ from edge.monitors.states import LEARNING, NORMAL, UNKNOWN, StatesSettings
 from edge.samples import Bools, Floats, Ints, usable
 from edge.settings import MAX_NAME_LENGTH
 from edge.training.examples import Example, Trained
-from edge.training.mixture import Mixture, cluster, fit_mixture, resolution
+from edge.training.mixture import Mixture, cluster, fit_gaussian, fit_mixture, resolution
 
 FEWEST_NORMAL, FEWEST_FAULTY = 10, 3  # feature vectors
 MOST_STATES = 32
@@ -21,6 +21,11 @@ MOST_FEATURES = 256
 _FOLDS = 10
 _SHORT_RUN = 30  # a recording of no more vectors than this is held out whole
 _MOST_ROWS_TO_CHOOSE_MODES = 20_000
+# The rest of a held-out fit's covariance is the full fit's. Otherwise one stretch that is odd in one
+# feature would seem so far out that the monitor went deaf in all of them.
+_HELD_OUT_SHARE = 0.75
+# However steady the training data was, later stretches differ by this share of one window's own scatter.
+_LEAST_SCATTER = 0.4
 _SPIKE_SD = 8.0
 # The next case of a known fault will be milder or worse than the recorded one, and not exactly like it:
 # standard deviations as shares of the fault's distance from normal, along it and in each feature.
@@ -155,16 +160,17 @@ def _held_out(
     values: Floats, modes: Ints, folds: Ints, variety: Floats | float, features: Features
 ) -> Floats:
     """Each vector's log density under a fit that did not see its stretch."""
-    whole = fit_mixture(values, modes, features).widened(extra=variety).log_density(values)
-    scores = whole.copy()
+    whole = fit_mixture(values, modes, features)
+    scores = np.empty(len(values))
     for fold in np.unique(folds):
         out = folds == fold
-        density = fit_mixture(values[~out], modes[~out], features).widened(extra=variety)
-        # A mode that occurs only in this stretch cannot be judged by the others.
-        judged = out & (
-            np.bincount(modes[~out], minlength=modes.max() + 1)[modes] > values.shape[1] * (modes.max() > 0)
-        )
-        scores[judged] = density.log_density(values[judged])
+        means, covariances = whole.means.copy(), whole.covariances.copy()
+        for at, mode in enumerate(np.unique(modes)):
+            rest = values[~out & (modes == mode)]
+            if len(rest) > 1:  # a mode that occurs only in this stretch cannot be judged by the others
+                means[at], covariance = fit_gaussian(rest, features)
+                covariances[at] += _HELD_OUT_SHARE * (covariance - covariances[at])
+        scores[out] = Mixture(whole.weights, means, covariances + variety).log_density(values[out])
     return scores
 
 
@@ -194,9 +200,8 @@ def _fit_state(values: Floats, folds: Ints, variety: Floats | float, most: int, 
     # Where the floors make the density wider than the data, it must still accept what it describes.
     ideal = density.log_density(density.sample(max(len(values), 1000), np.random.default_rng(0)))
     levels = np.minimum(_levels(scores), _levels(ideal))
-    return _Known(
-        density, levels, (len(values), len(values) / len(stretches), float(np.std(stretches, ddof=1)))
-    )
+    scatter = float(np.hypot(np.std(stretches, ddof=1), _LEAST_SCATTER * ideal.std()))
+    return _Known(density, levels, (len(values), len(values) / len(stretches), scatter))
 
 
 def _levels(scores: Floats) -> Floats:

@@ -1,0 +1,91 @@
+import re
+
+import msgspec
+import pytest
+
+from edge.features import FEATURES
+from edge.monitors import MONITORS
+from edge.runtime.config import NodeSettings
+from edge.sources import SOURCES
+from edge.uplink.publisher import UplinkSettings
+from tests.support.files import CAPACITY, ROOT, WINDING, drive, write
+
+SOUND = '[node]\nid = "pi"\n[mqtt]\nurl = "mqtt://127.0.0.1:9"\n' + CAPACITY
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_sound_config_however_it_was_saved(edge, tmp_path, encoding):
+    (tmp_path / "c.toml").write_bytes(
+        SOUND.replace('"cell"', '"zelle-ü"').replace("\n", "\r\n").encode(encoding)
+    )
+    outcome = edge("check", tmp_path / "c.toml")
+    assert (outcome.code, "edge/pi/zelle-ü/capacity/prognosis" in outcome.out) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("limit =", "limt =", "monitors.capacity.limt is not a known key; did you mean 'limit'?"),
+        ("limit = 1.4", "", "monitors.capacity.limit is missing"),
+        ("1.4", '"1.4"', "monitors.capacity.limit is '1.4'; expected a number, got text"),
+        ("1.4", "nan", "expected a finite number"),
+        ("1.4", "1.4\nrisk = 5", "risk is 5; expected a number < 1.0"),
+        ("1.4", "1.4\ngrowth = 'liner'", "did you mean 'linear'?"),
+        ("1.4", "1.4\nmodel = 'gone.model'", "gone.model does not exist; make it with `edge train"),
+        (
+            "1.4",
+            "1.4\nfeatures = { kind = 'ar', window = 2 }",
+            "features.window is 2; an AR(2) fit needs at least 20",
+        ),
+        (
+            "1.4",
+            "1.4\nfeatures = { kind = 'ar', ordr = 2 }",
+            "features.ordr is not a known key; did you mean 'order'?",
+        ),
+        ("1.4", "1,4", "is not valid TOML"),
+        ('"degradation"', '"degredation"', "kind is 'degredation'; did you mean 'degradation'?"),
+        ('kind = "degradation"', 'knd = "degradation"', "kind is missing (is 'knd' meant to be it?)"),
+        ('source = "lab"', 'source = "labs"', "monitors.capacity.source is 'labs'; did you mean 'lab'?"),
+        ('asset = "cell"', "", "asset is missing"),
+        ('asset = "cell"', 'asset = "a/b"', "becomes part of a topic"),
+        ("monitors.capacity", 'monitors."a#"', "becomes part of a topic"),
+        ("[monitors.", "[monitor.", "monitor is not a known section; did you mean 'monitors'?"),
+        ('["capacity_ah"]', '["a", "b"]', "follows exactly one"),
+        ('"lab/cell"', '"lab/#/x"', "# must come last"),
+        (
+            '"lab/cell"',
+            '"x"\nscale = { capacity = 2 }',
+            "scale.capacity is not a channel in use; did you mean",
+        ),
+        ('"lab/cell"', '"x"\nchannels = ["capacity", "cycle"]', "has 'capacity_ah', which source lab lacks"),
+        ("mqtt://127.0.0.1:9", "127.0.0.1", "mqtt.url is '127.0.0.1'; expected mqtt://HOST"),
+        (':9"', ':9"\npublish_every = 1', "did you mean 'publish_every_s'?"),
+        (':9"', ':9"\nusername = "u"\npassword_file = "gone"', "mqtt.password_file"),
+    ],
+)
+def test_a_mistake_is_named_with_its_place(edge, tmp_path, old, new, cause):
+    assert old in SOUND
+    assert edge("check", write(tmp_path / "c.toml", SOUND.replace(old, new))).refused("c.toml", cause)
+
+
+def test_a_password_in_the_url_is_not_repeated(edge, tmp_path):
+    outcome = edge("check", write(tmp_path / "c.toml", SOUND.replace("//", "//me:s3cret@")))
+    assert outcome.refused("password_file")
+    assert "s3cret" not in outcome.err
+
+
+def test_bad_calls(edge, tmp_path):
+    assert edge("check", tmp_path / "none.toml").refused("No such file")
+    assert edge("chek").refused("did you mean 'check'?")
+    assert edge().refused("usage")
+    assert edge("run", write(tmp_path / "c.toml", drive() + WINDING).with_name("none")).refused(
+        "No such file"
+    )
+
+
+def test_every_key_is_in_the_manual():
+    manual = (ROOT / "docs" / "config.md").read_text()
+    types = [NodeSettings, UplinkSettings]
+    types += [cls.settings_type for table in (SOURCES, FEATURES, MONITORS) for cls in table.values()]
+    keys = {field.name for cls in types for field in msgspec.structs.fields(cls)}
+    assert keys - set(re.findall(r"`(\w+)`", manual)) == set()

@@ -1,0 +1,134 @@
+"""What every kind of monitor promises."""
+
+import functools
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edge.modelfile import load_model, save_model
+from edge.monitors import MONITORS
+from edge.runtime.pipeline import Pipeline
+from edge.simulate.motor import Motor
+from edge.simulate.oil import Oil
+from edge.training.trainer import TRAINERS
+from edge.uplink.encodings import to_msgpack
+from edge.uplink.messages import envelope
+from tests.support.monitors import block_for, fit, results, settings_for
+
+
+def states():
+    settings = settings_for("states", {"kind": "ar", "window": 100}, channels=["ia", "ib", "ic"])
+    motor = Motor(seed=1)
+    model = fit(settings, Motor().run(20_000), ("short", Motor().run(2000, "short_a")), rate_hz=1000)
+    story = np.concatenate([motor.run(3000), motor.run(2000, "bearing"), motor.run(3000, "short_a")])
+    return settings, model, block_for(settings, story, 1000)
+
+
+def degradation(trained=False, **keys):
+    settings = settings_for("degradation", channels=["tbn"], limit=6.0, **keys)
+    hours = np.arange(0, 500.0, 4)
+    model = (
+        fit(settings, *(Oil().tbn(hours, seed) for seed in (1, 2)), rate_hz=1 / 14_400) if trained else None
+    )
+    return settings, model, block_for(settings, Oil().tbn(hours[:90]), 1 / 14_400)
+
+
+CASES = {
+    "states": states,
+    "degradation": degradation,
+    "degradation trained": functools.partial(degradation, trained=True),
+    "degradation gaussian": functools.partial(degradation, likelihood="gaussian"),
+    "degradation chi2": functools.partial(degradation, likelihood="chi2"),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    settings, model, block = CASES[request.param]()
+    return (
+        functools.partial(Pipeline, settings, model),
+        block,
+        results(Pipeline(settings, model), block),
+        model,
+    )
+
+
+def test_every_kind_is_covered():
+    assert {name.split()[0] for name in CASES} == set(MONITORS) == set(TRAINERS)
+
+
+def test_the_same_input_gives_the_same_output(case):
+    make, block, expected, _ = case
+    assert results(make(), block) == expected
+
+
+@pytest.mark.parametrize("size", [7, 333, 10**6])
+def test_neither_the_blocks_nor_how_often_it_is_asked_matter(case, size):
+    make, block, expected, _ = case
+    pipeline = make()
+    for start in range(0, len(block), size):
+        list(pipeline.feed(block.cut(start, start + size)))
+    assert pipeline.result() == expected[-1]
+
+
+@pytest.mark.parametrize("share", [0.02, 0.41])
+def test_a_snapshot_resumes_bit_for_bit(case, share):
+    make, block, expected, _ = case
+    first, second, cut = make(), make(), int(share * len(block))
+    before = results(first, block.cut(0, cut))
+    second.restore(first.snapshot())
+    assert before + results(second, block.cut(cut, len(block))) == expected
+
+
+def test_state_does_not_grow(case):
+    make, block, _, _ = case
+    pipeline = make()
+    before = {name: array.shape for name, array in pipeline.monitor.snapshot().items()}
+    list(pipeline.feed(block))
+    assert {name: array.shape for name, array in pipeline.monitor.snapshot().items()} == before
+
+
+@pytest.mark.parametrize("harm", ["nan", "inf", "huge", "gap", "repeated", "backward", "forward", "no time"])
+def test_bad_input_does_no_lasting_harm(case, harm):
+    make, block, expected, _ = case
+    values, times, at = block.values.copy(), block.times_s.copy(), len(block) // 4 - 1
+    if harm in ("nan", "inf", "huge"):
+        values[at] = {"nan": np.nan, "inf": -np.inf, "huge": 1e55}[harm]
+    elif harm != "gap":
+        times[at] = {"repeated": times[at - 1], "backward": -1e9, "forward": 1e12, "no time": np.nan}[harm]
+    harmed, pipeline = replace(block, values=values, times_s=times), make()
+    found = results(pipeline, harmed.cut(0, at + 1))
+    found += results(pipeline, replace(harmed.cut(at + 1, len(block)), gap=harm == "gap"))
+
+    json.dumps(found, allow_nan=False)
+    verdict = pipeline.monitor.verdict
+    assert (found[-1][verdict], found[-1]["quality"]) == (expected[-1][verdict], "good")
+    assert found[-1].get("rul", 0) == pytest.approx(expected[-1].get("rul", 0), rel=0.15)
+
+
+def test_before_any_reading_it_is_learning(case):
+    pipeline = case[0]()
+    assert pipeline.result()[pipeline.monitor.verdict] == "learning"
+
+
+def test_a_change_of_verdict_to_or_from_a_fault_is_flagged(case):
+    make, block, expected, _ = case
+    pipeline = make()
+    verdict = pipeline.monitor.verdict
+    flagged = {pipeline.result()[verdict] for _, urgent in pipeline.feed(block) if urgent}
+    assert flagged >= {result[verdict] for result in expected} - {"learning", "stable"}
+
+
+def test_a_saved_model_gives_the_same_results(case, tmp_path):
+    make, block, expected, model = case
+    if model is not None:
+        save_model(model, tmp_path / "model")
+        model = load_model(tmp_path / "model")
+    assert results(Pipeline(make().settings, model), block) == expected
+
+
+def test_messages_are_small(case):
+    sizes = [len(to_msgpack(envelope(result, 1.8e9, 2**32 - 1, 10**9))) for result in case[2]]
+    assert max(sizes) <= 160

@@ -1,0 +1,163 @@
+"""Real parts: a broker, the installed command, a pty, and an independent subscriber."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import msgpack
+import numpy as np
+from paho.mqtt.client import CallbackAPIVersion, Client
+
+from edge.simulate import broker as amqtt
+from edge.simulate.cable import Cable
+from firmware_bridge import Frame, encode
+
+EDGE = str(Path(sys.executable).with_name("edge"))
+MOSQUITTO = (
+    None
+    if os.environ.get("EDGE_TEST_AMQTT")
+    else shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
+)
+
+STATUS = "edge/pi/status"
+HEALTH = "edge/pi/pump-1/winding/health"
+PROGNOSIS = "edge/pi/cell/capacity/prognosis"
+
+
+def until(condition, timeout_s=30, what="the condition"):
+    deadline = time.monotonic() + timeout_s
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(0.01)
+    return found
+
+
+def end(process):
+    process.kill()
+    process.wait()
+
+
+class Broker:
+    def __init__(self, folder, settings="allow_anonymous true"):
+        self.port = amqtt.free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._command = amqtt.command(self.port)
+        if MOSQUITTO:
+            config = folder / f"mosquitto-{self.port}.conf"
+            user = "user root\n" if os.geteuid() == 0 else ""
+            config.write_text(f"{user}max_queued_messages 0\nlistener {self.port} 127.0.0.1\n{settings}\n")
+            self._command = [MOSQUITTO, "-c", str(config)]
+
+    def start(self):
+        self.process = subprocess.Popen(self._command, stderr=subprocess.DEVNULL)
+        amqtt.wait_until_listening(self.port, self.process)
+
+    def stop(self):
+        end(self.process)
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Subscriber:
+    def __init__(self, port, decode=msgpack.unpackb):
+        self.raw = []
+        self._decode = decode
+        self._subscribed = threading.Event()
+        self._client = Client(CallbackAPIVersion.VERSION2)
+        self._client.reconnect_delay_set(0.05, 0.05)
+        self._client.on_connect = lambda client, *_: client.subscribe("edge/#", 1)
+        self._client.on_subscribe = lambda *_: self._subscribed.set()
+        self._client.on_message = lambda _client, _data, message: self.raw.append(message)
+        self._port = port
+
+    def __enter__(self):
+        self._client.connect("127.0.0.1", self._port)
+        self._client.loop_start()
+        assert self._subscribed.wait(10)
+        return self
+
+    def __exit__(self, *_):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def on(self, topic):
+        return [self._decode(message.payload) for message in self.raw[:] if message.topic == topic]
+
+    def latest(self, topic, condition=lambda message: True, timeout_s=30):
+        """Waits until the newest message on a topic meets a condition."""
+        matching = lambda: [message for message in self.on(topic)[-1:] if condition(message)]  # noqa: E731
+        return until(matching, timeout_s, lambda: f"{topic}, which is at {self.on(topic)[-1:]}")[0]
+
+    def count(self, topic, count):
+        until(
+            lambda: len(self.on(topic)) >= count,
+            what=lambda: f"{count} on {topic}, not {len(self.on(topic))}",
+        )
+        return self.on(topic)
+
+    def send(self, topic, payload, retain=False):
+        payload = payload if isinstance(payload, bytes) else json.dumps(payload)
+        self._client.publish(topic, payload, 1, retain).wait_for_publish(10)
+
+
+class Site(ExitStack):
+    """A folder with a config, a serial cable, a subscriber, and the daemon."""
+
+    def __init__(self, folder, broker):
+        super().__init__()
+        self.folder = folder
+        self.broker = broker
+        self.config = folder / "edge.toml"
+        self.cable = Cable(folder / "tty")
+        self.callback(self.cable.unplug)
+        self.scada = self.subscriber()
+        self._frames = 0
+
+    def subscriber(self, **options):
+        return self.enter_context(Subscriber(self.broker.port, **options))
+
+    def configure(self, tables, every_s=0, mqtt=""):
+        head = f'[node]\nid = "pi"\n[mqtt]\nurl = "{self.broker.url}"\npublish_every_s = {every_s}\n{mqtt}\n'
+        self.config.write_text(head + tables)
+
+    def start(self, wait=True, **environment):
+        boots = {message["boot"] for message in self.scada.on(STATUS)} if wait else ()
+        with (self.folder / "daemon.log").open("ab") as log:
+            self.daemon = subprocess.Popen(
+                [EDGE, "run", self.config], stderr=log, env=os.environ | environment
+            )
+        self.callback(end, self.daemon)
+        if wait:
+            started = lambda: any(m["boot"] not in boots for m in self.scada.on(STATUS))  # noqa: E731
+            until(lambda: started() or self.daemon.poll() is not None, 120)
+            assert self.daemon.poll() is None, self.log
+
+    @property
+    def log(self):
+        return (self.folder / "daemon.log").read_text()
+
+    def source(self, name, condition):
+        return self.scada.latest(STATUS, lambda m: "sources" in m and condition(m["sources"][name]))[
+            "sources"
+        ][name]
+
+    def send_lines(self, rows):
+        self.cable.write("".join(",".join(f"{value:.6f}" for value in row) + "\r\n" for row in rows).encode())
+
+    def frames(self, rows):
+        for start in range(0, len(rows), 50):
+            self._frames += 1
+            yield encode(
+                Frame(rows[start : start + 50].astype(np.float32), self._frames, self._frames * 50_000, 1000)
+            )
