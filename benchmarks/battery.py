@@ -50,7 +50,7 @@ def main() -> None:
                 errors[np.isfinite(errors)].mean(),
                 int(np.isinf(rul).sum()),
                 f"{np.mean((low <= truth) & (truth <= high)):.0%}",
-                np.median((high - low)[np.isfinite(low)]),
+                np.median(high[low < np.inf] - low[low < np.inf]),
             ]
         )
     table(

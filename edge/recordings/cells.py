@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -22,6 +23,7 @@ _ERROR_WORDS = re.compile(r"#.*|[+-]?1[.,]#\w+")  # "#DIV/0!", "1.#QNAN"
 _DATE = re.compile(r"(\d{1,4})[./ -]+(\d{1,2}|[a-z]{3,9})[./ -]+(\d{1,4})(?:[t ,_]+(.*))?")
 _MONTH_FIRST = re.compile(r"([a-z]{3,9})\.? (\d{1,2}),? ")
 _CLOCK = re.compile(r"(\d{1,2})(:\d\d)(:\d\d(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?")
+_SERIAL_DAY_OF_1970 = 25_569
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -37,7 +39,7 @@ def is_number(cell: str) -> bool:
 
 def _spelt(cell: str, mark: str) -> float | None:
     """The cell's value if `mark` is its decimal mark."""
-    cell = cell.translate(_TIDY).strip().removeprefix("'")
+    cell = unicodedata.normalize("NFKC", cell).translate(_TIDY).strip().removeprefix("'")
     other = "," if mark == "." else "."
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(f"[{other} ']", "", cell)
@@ -102,6 +104,13 @@ def looks_like_date(cell: str) -> bool:
     return _date_parts(cell) is not None
 
 
+def is_serial_date(column: str, cell: str) -> bool:
+    """A spreadsheet's count of days, from 1982 to 2064. Only the column's name tells it from seconds."""
+    return bool(
+        re.search("date|stamp", column, re.IGNORECASE) and re.fullmatch(r"[345]\d{4}([.,]\d+)?", cell.strip())
+    )
+
+
 def _date_parts(cell: str) -> re.Match[str] | None:
     return _DATE.fullmatch(_MONTH_FIRST.sub(r"\2 \1 ", cell.translate(_TIDY).strip().lower(), count=1))
 
@@ -109,13 +118,20 @@ def _date_parts(cell: str) -> re.Match[str] | None:
 class Times:
     """Reads one column of dates, or of Unix or elapsed times, as seconds. No zone means UTC."""
 
-    def __init__(self, order: str | None, numbers: Numbers) -> None:
+    def __init__(self, order: str | None, numbers: Numbers, column: str) -> None:
+        self._column = column
+        self._in_days: bool | None = None
         self._order = order  # "dmy" or "mdy"
         self._numbers = numbers
 
     def read(self, cells: Sequence[str]) -> Floats:
-        if is_number(next((cell for cell in cells if re.search(r"\d", cell)), "0")):
+        first = next((cell for cell in cells if re.search(r"\d", cell)), "0")
+        if is_number(first):
             self._numbers.settle([cells])
+            if self._in_days is None:
+                self._in_days = is_serial_date(self._column, first)
+            if self._in_days:
+                return np.round((self._numbers.read(cells) - _SERIAL_DAY_OF_1970) * 86_400, 2)
             seconds = epoch_seconds(self._numbers.read(cells))
             return np.where(np.abs(seconds) < 1e11, seconds, np.nan)
         for cell in cells if self._order is None else ():

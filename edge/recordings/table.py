@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from edge.errors import EdgeError
-from edge.recordings.cells import CellError, Numbers, Times, is_number, looks_like_date
+from edge.recordings.cells import CellError, Numbers, Times, is_number, is_serial_date, looks_like_date
 from edge.recordings.header import LINES_SEARCHED, Header, find_header, given_header, no_column, split_rows
 from edge.recordings.text import read_lines
 from edge.samples import Block, Bools, Floats, usable
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 CHUNK_ROWS = 8192
 
 _CLOCK_NAMES = ("timestamp", "datetime", "date time", "ts", "time", "date")
+_UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}(\.\d*)?")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average|mean)\s*:?", re.IGNORECASE)
 _GAP_STEPS = 1.9  # times the usual step between timestamps: one lost row is a gap, jitter is not
 
@@ -127,7 +128,8 @@ class Recording:
             column = header.find(name)
             cells = [row[column].strip() for row in sample if column is not None and column < len(row)]
             if any(
-                looks_like_date(cell) or re.fullmatch(r"1\d{9}(\d{3}){0,3}(\.\d*)?", cell) for cell in cells
+                looks_like_date(cell) or _UNIX_TIME.fullmatch(cell) or is_serial_date(name, cell)
+                for cell in cells
             ):
                 return column
         return None
@@ -173,7 +175,7 @@ class Recording:
         self, rows: Iterator[tuple[int, list[str]]], header: Header, at: dict[str, int], clock: int | None
     ) -> Iterator[Chunk]:
         numbers = Numbers(self._dialect.decimal, header.delimiter)
-        times = Times(self._dialect.dates, numbers)
+        times = Times(self._dialect.dates, numbers, header.names[clock or 0])
         done = 0
         while batch := list(itertools.islice(rows, max(min(CHUNK_ROWS, (1 << 19) // len(header.names)), 1))):
             columns = {column: [row[column] for _, row in batch] for column in {*at.values(), clock or 0}}
@@ -231,5 +233,5 @@ def _is_units(row: list[str], numeric: list[int]) -> bool:
 
 
 def _tidy(cells: list[str]) -> list[str]:
-    tidy = {cell: unicodedata.normalize("NFC", cell).strip() for cell in set(cells)}
+    tidy = {cell: " ".join(unicodedata.normalize("NFC", cell).strip("\0").split()) for cell in set(cells)}
     return [tidy[cell] for cell in cells]

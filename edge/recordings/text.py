@@ -3,14 +3,18 @@
 import codecs
 import gzip
 import io
+import logging
 import zlib
 from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
 from edge.errors import EdgeError
+from edge.logs import Throttle
 
 MAX_LINE_CHARS = 1 << 20
+
+_guesses = Throttle(logging.getLogger(__name__), "encoding")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +32,9 @@ _NOT_TEXT = {
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
+    _guesses.report(
+        "cp1252", "a file is not UTF-8, and is read as cp1252; if names look wrong, save it as UTF-8"
+    )
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 

@@ -20,7 +20,7 @@ _RETRY_S = 0.5
 # A port that speaks this soon after it is opened was in the middle of something.
 _MIDSTREAM_S = 0.02
 # After a small read, wait this long for more: one wake-up then serves many USB packets.
-_GATHER_S, _SMALL_READ_BYTES = 0.004, 512
+_GATHER_S, _SMALL_READ_BYTES = 0.006, 2048
 
 _ADVICE = {
     errno.EACCES: "; is this user in the dialout group?",
