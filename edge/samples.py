@@ -1,5 +1,6 @@
 """The block of samples that every source produces and every pipeline takes."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+# For channels that carry labels: the number for a text. It raises EdgeError for a text that it does not know.
+Codes = Mapping[str, Callable[[str], float]]
 
 # No sensor reads this high, and its fourth power still fits a float. Past it a reading counts as missing.
 LARGEST_READING = 1e60

@@ -16,6 +16,7 @@ MAX_NAME_LENGTH = 64
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NotNegative = Annotated[float, msgspec.Meta(ge=0)]
+Seed = Annotated[int, msgspec.Meta(ge=0, lt=2**63 - 1)]
 Text = Annotated[str, msgspec.Meta(min_length=1)]
 Channels = Annotated[tuple[Text, ...], msgspec.Meta(max_length=MAX_CHANNELS)]
 

@@ -1,13 +1,17 @@
-"""The files of one `train` or `replay`, as runs of labelled blocks."""
+"""The files of one `train`, `replay` or `evaluate`, as runs of labelled blocks."""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from edge.errors import EdgeError
 from edge.monitors import MonitorSettings
+from edge.monitors.base import NORMAL, same_label
 from edge.monitors.prognosis import PrognosisSettings
+from edge.progress import progress
 from edge.recordings import Dialect, Recording
 from edge.samples import Block
 from edge.sources import SourceSettings
@@ -15,6 +19,8 @@ from edge.sources import SourceSettings
 log = logging.getLogger(__name__)
 
 MAX_RUNS = 5000  # in one file; each holds a monitor until the file ends
+
+_HEALTHY = ("", NORMAL, "0", "false")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,10 @@ class Piece:
     block: Block
 
 
+def is_healthy(label: str | None, normal: tuple[str, ...] = ()) -> bool:
+    return any(same_label(label or "", name) for name in (*_HEALTHY, *normal))
+
+
 @dataclass(frozen=True)
 class Dataset:
     settings: MonitorSettings
@@ -35,6 +45,7 @@ class Dataset:
     by: tuple[str, ...] = ()
     label: str | None = None
     units: SourceSettings | None = None  # whose scale and offset the readings still need
+    extra: tuple[str, ...] = ()  # further columns of numbers, to come as channels
 
     def files(self) -> Iterator[Iterator[Piece]]:
         """Each file's pieces. No run goes on from one file to the next."""
@@ -45,27 +56,43 @@ class Dataset:
             raise EdgeError(f"no file has the label column {self.label!r}")
 
     def _pieces(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
+        settings = self.settings
+        taught = settings.side_channels if settings.label_codes else ()
+        label = self.label or "".join(taught)
         # Healthy recordings often have no label column, so only a lone file must have one.
-        labels = (self.label,) if self.label else ()
-        required, optional = (labels, ()) if len(self.paths) == 1 else ((), labels)
-        recording = Recording(path, self.dialect, self.settings.inputs, (*self.by, *required), optional)
+        required = (label,) if self.label and len(self.paths) == 1 else ()
+        channels = tuple(
+            dict.fromkeys(name for name in (*settings.inputs, *self.extra) if name not in taught)
+        )
+        recording = Recording(path, self.dialect, channels, (*self.by, *required), (label,) if label else ())
         runs: set[str] = set()
-        for chunk in recording.chunks():
+        for chunk in progress(recording.chunks(), f"{path}: rows", lambda chunk: len(chunk.gaps)):
             if chunk.first_row == 0 and not recording.timed and self._needs_hours():
                 log.warning("%s has no times, so rows count as 1 s apart; see --timestamp and --rate", path)
-            names = chunk.texts.get(self.label or "")
-            if names is not None:
+            if (names := chunk.texts.get(label)) is not None:
                 labelled.add(path)
             for start, block in chunk.stretches(*chunk.texts.values()):
                 run = ",".join(chunk.texts[column][start] for column in self.by) if self.by else str(path)
                 runs.add(run)
                 if len(runs) > MAX_RUNS:
-                    raise EdgeError(
-                        f"{path}: --by finds over {MAX_RUNS} runs; is {','.join(self.by)} the right column?"
-                    )
+                    raise EdgeError(f"{path}: --by finds over {MAX_RUNS} runs; is that the right column?")
                 if self.units is not None:
                     block = replace(block, values=self.units.convert(block.channels, block.values))
-                yield Piece(run, None if names is None else names[start], chunk.first_row + start, block)
+                piece = Piece(run, None if names is None else names[start], chunk.first_row + start, block)
+                yield self._with_label(piece, path) if taught and piece.label else piece
+
+    def _with_label(self, piece: Piece, path: Path) -> Piece:
+        try:
+            code = self.settings.label_code(str(piece.label))
+        except EdgeError as error:
+            raise EdgeError(f"{path}: data row {piece.first_row + 1}: {error}") from None
+        block = piece.block
+        channels, values = (
+            (*block.channels, *self.settings.side_channels),
+            np.insert(block.values, len(block.channels), code, axis=1),
+        )
+        name = next((name for name, own in self.settings.label_codes.items() if own == code), "")
+        return replace(piece, label=name, block=replace(block, channels=channels, values=values))
 
     def _needs_hours(self) -> bool:
         return isinstance(self.settings, PrognosisSettings) and self.settings.time is None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from edge.analysis.dataset import Dataset, Piece
 from edge.errors import EdgeError
@@ -10,41 +10,41 @@ from edge.runtime.pipeline import Pipeline
 from edge.uplink.messages import Fields, envelope
 
 
-@dataclass
-class _Run:
+@dataclass(eq=False)
+class Run:
+    """One machine's monitor, and where in the data its latest result came."""
+
     pipeline: Pipeline
     results: int = 0
-    place: tuple[Piece, int] | None = None  # of the latest result
     time_s: float = 0.0
+    piece: Piece = field(init=False)
+    row: int = 0  # within the piece
 
     def message(self) -> Fields:
-        assert self.place is not None
-        piece, row = self.place
-        fields = {**self.pipeline.result(), "row": piece.first_row + row, "run": piece.run}
-        if piece.label is not None:
-            fields["label"] = piece.label
+        """As the daemon would publish it, with `row`, `run` and any `label`."""
+        fields = {**self.pipeline.result(), "row": self.piece.first_row + self.row, "run": self.piece.run}
+        if self.piece.label is not None:
+            fields["label"] = self.piece.label
         return envelope(fields, self.time_s, boot=0, seq=self.results - 1)
 
 
-def replay(
-    dataset: Dataset, make_pipeline: Callable[[], Pipeline], last_only: bool = False
-) -> Iterator[Fields]:
-    """Every result as the daemon would publish it, with `row` and `run`."""
+def replay(dataset: Dataset, make_pipeline: Callable[[], Pipeline], last_only: bool = False) -> Iterator[Run]:
+    """The run in question, at each result. Look at it before asking for the next."""
     for path, pieces in zip(dataset.paths, dataset.files(), strict=True):
-        runs: dict[str, _Run] = {}
+        runs: dict[str, Run] = {}
         for piece in pieces:
             if piece.run not in runs:
-                runs[piece.run] = _Run(make_pipeline())
+                runs[piece.run] = Run(make_pipeline())
             run = runs[piece.run]
             for row, _ in run.pipeline.feed(piece.block, every=True):
                 run.results += 1
-                run.place = piece, row
+                run.piece, run.row = piece, row
                 if math.isfinite(time_s := piece.block.times_s[row]):
                     run.time_s = float(time_s)
                 if not last_only:
-                    yield run.message()
+                    yield run
         if not any(run.results for run in runs.values()):
-            window = next(iter(runs.values())).pipeline.front.features.window
-            raise EdgeError(f"{path}: too little data: one result needs {window} rows of a run without a gap")
+            features = next(iter(runs.values())).pipeline.front.features
+            raise EdgeError(f"{path}: too little data: one result needs {features.need()} without a gap")
         if last_only:
-            yield from (run.message() for run in runs.values() if run.results)
+            yield from (run for run in runs.values() if run.results)

@@ -16,9 +16,10 @@ COMMANDS = {
     "check": "check a config and its models, without touching a port or broker",
     "train": "fit a monitor to recorded data and write its model file",
     "replay": "print a monitor's results on recorded data, as JSON lines",
+    "evaluate": "replay, scored against the truth, with a report",
     "demo": "watch simulated machines fail, with no hardware or broker needed",
 }
-_EXTRAS = {"sklearn": "train", "scipy": "train", "amqtt": "demo", "rich": "demo"}
+_EXTRAS = {"sklearn": "train", "scipy": "train", "matplotlib": "report", "amqtt": "demo", "rich": "demo"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

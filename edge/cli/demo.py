@@ -46,11 +46,14 @@ def run(arguments: argparse.Namespace) -> None:
         url = f"mqtt://{broker.HOST}:{port}"
         server = _Child(stack, folder, "broker", broker.command(port))
         plant = Plant(folder, url)
-        stack.callback(plant.cable.unplug)
+        for cable in plant.cables:
+            stack.callback(cable.unplug)
 
         _progress("Training on simulated recordings. A first run also compiles the filters.")
-        for words in plant.training():
-            _Child(stack, folder, "training", [*_EDGE, "train", *words]).finish()
+        for child in [
+            _Child(stack, folder, f"training of {w[1]}", [*_EDGE, "train", *w]) for w in plant.training()
+        ]:
+            child.finish()
         try:
             broker.wait_until_listening(port, server.process)
         except TimeoutError:

@@ -42,6 +42,16 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: UTF-8, UTF-16 or cp1252)")
 
 
+def add_normal_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--normal",
+        type=names,
+        default=(),
+        metavar="LABEL",
+        help="labels that mean healthy, beside 'normal', 0 and none",
+    )
+
+
 def open_dataset(config: ConfigFile, arguments: argparse.Namespace) -> Dataset:
     """What the flags leave open is taken from the monitor's source, if the config has it."""
     settings = config.monitor(arguments.monitor)

@@ -16,5 +16,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = ConfigFile(arguments.config)
     dataset = open_dataset(config, arguments)
-    for message in replay(dataset, config.pipeline_maker(arguments.monitor), arguments.last):
-        print(to_json(message).decode())
+    for latest in replay(dataset, config.pipeline_maker(arguments.monitor), arguments.last):
+        print(to_json(latest.message()).decode())

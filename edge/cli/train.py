@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from edge.cli.files import add_file_arguments, names, open_dataset
+from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset
 from edge.errors import EdgeError
 from edge.modelfile import save_model
 from edge.runtime.config import ConfigFile
@@ -11,13 +11,7 @@ from edge.runtime.config import ConfigFile
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    parser.add_argument(
-        "--normal",
-        type=names,
-        default=(),
-        metavar="LABEL",
-        help="the label that means healthy, if not 'normal' or empty",
-    )
+    add_normal_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     from edge.training.trainer import train  # after the quick checks: it takes seconds to import
 
-    trained = train(dataset, arguments.normal)
+    trained = train(dataset.settings, dataset.files(), arguments.normal)
     save_model(trained.model, path)
     for note in trained.notes:
         print(note, file=sys.stderr)

@@ -35,7 +35,7 @@ class Transcript:
         quality = message.get("quality", "good")
         note = "" if quality == "good" else f"  [data {quality}]"
         self._print(
-            Text.assemble(f"{elapsed_s:5.1f} s  {topic:34} ", (f"{verdict:10}", colour), f" {detail}{note}")
+            Text.assemble(f"{elapsed_s:5.1f} s  {topic:38} ", (f"{verdict:10}", colour), f" {detail}{note}")
         )
 
     def _print(self, line: Text) -> None:
@@ -46,6 +46,11 @@ class Transcript:
 def _describe(message: dict[str, Any]) -> tuple[str, str]:
     if "online" in message:
         return "online" if message["online"] else "offline", ""
+    if "estimate" in message:
+        estimates = ", ".join(
+            f"{name} should read {message['estimate'][name]:.4g}" for name in message["suspects"]
+        )
+        return message["state"], f"mode {message['mode']}" + (f"; {estimates}" if estimates else "")
     if "state" in message:
         return message["state"], "p: " + ", ".join(f"{name} {p:.2f}" for name, p in message["p"].items())
     if message["rul"] is None:

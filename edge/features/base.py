@@ -1,21 +1,29 @@
 """What every kind of feature has in common."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from edge.kernels.jit import Kernel
+from edge.modelfile import Model
 from edge.samples import Floats, Ints
 from edge.settings import Settings
+
+MIXED = -1  # the origin of a feature that draws on several channels
 
 
 class FeatureSettings(Settings, frozen=True, kw_only=True):
     kind: str
 
+    @property
+    def timing_channels(self) -> tuple[str, ...]:
+        """Channels that it needs beside the monitor's own. They come last in the samples."""
+        return ()
 
-@dataclass(frozen=True, slots=True, eq=False)
+
+@dataclass(slots=True, eq=False)
 class Observations:
     """Feature vectors, one a row.
 
@@ -23,39 +31,50 @@ class Observations:
     activity: (n, channels), how lively each channel was: a window's standard deviation, or a row's size.
     times: (n,) seconds, or the value of the monitor's `time` channel.
     rows: (n,) index, within the block just fed, of the last sample that each used.
+    side: (n, k), the monitor's side channels, such as a label, if it has any.
+    epoch_s: added to `times`, gives UTC.
     """
 
     values: Floats
     activity: Floats
     times: Floats
     rows: Ints
+    side: Floats | None = None
+    epoch_s: float = 0.0
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, part: Any) -> Self:
-        return type(self)(self.values[part], self.activity[part], self.times[part], self.rows[part])
+        side = None if self.side is None else self.side[part]
+        return type(self)(
+            self.values[part], self.activity[part], self.times[part], self.rows[part], side, self.epoch_s
+        )
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+        names = ("values", "activity", "times", "rows") + (() if parts[0].side is None else ("side",))
+        arrays: list[Any] = [np.concatenate([getattr(part, name) for part in parts]) for name in names]
+        return cls(*arrays)
 
 
 class Features(ABC):
     """Turns a stream of samples into feature vectors, whatever the size of the blocks it comes in."""
 
     settings_type: ClassVar[type[FeatureSettings]]
-    kernels: ClassVar[tuple[Kernel[..., Any], ...]] = ()
+    needs_model: ClassVar[bool] = False
 
-    window = 1  # samples that one vector takes
-    names: tuple[str, ...]  # of each channel's features; the vector holds them channel by channel
+    kernels: tuple[Kernel[..., Any], ...] = ()
+    window = 1  # samples that one vector takes, at most
+    names: tuple[str, ...]  # of the features
+    origins: Ints  # the channel that each feature comes from, or MIXED
 
     def __init__(self, settings: Any, channels: int) -> None:
         self.channels = channels
 
     @property
     def size(self) -> int:
-        return self.channels * len(self.names)
+        return len(self.names)
 
     @abstractmethod
     def extract(self, samples: Floats, times: Floats) -> Observations:
@@ -69,12 +88,31 @@ class Features(ABC):
     def resolution(self, values: Floats) -> Floats:
         """For each feature, the smallest change from these (n, size) values that means anything."""
 
-    @abstractmethod
+    def need(self, vectors: int = 1) -> str:
+        """In words, the data that so many vectors take."""
+        return f"{vectors * self.window} rows"
+
+    def common_swing(self, values: Floats) -> Floats:
+        """A change of all the features together that means nothing, as from the supply voltage."""
+        return np.zeros(self.size)
+
     def feasible_width(self, values: Floats) -> Floats:
         """For each feature, the width of the range that any fault could reach, given healthy values."""
+        return 100 * np.maximum(values.std(axis=0), self.resolution(values))
+
+    def blame(self, deviations: Floats) -> Floats:
+        """How much of a vector's squared deviations, in standard units, is down to each channel."""
+        return np.bincount(self.origins, deviations**2, self.channels).astype(np.float64)
+
+    def load(self, model: Model) -> None:  # noqa: B027 - most kinds learn nothing
+        """Take what training found."""
 
     def snapshot(self) -> dict[str, Floats]:
         return {}
 
     def restore(self, snapshot: dict[str, Floats]) -> None:  # noqa: B027 - most kinds hold nothing
         pass
+
+    def _each_channel_has(self, *names: str) -> None:
+        self.names = names * self.channels
+        self.origins = np.repeat(np.arange(self.channels), len(names))

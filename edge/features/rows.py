@@ -8,7 +8,10 @@ from edge.samples import Floats
 
 class Rows(Features):
     settings_type = FeatureSettings
-    names = ("value",)
+
+    def __init__(self, settings: FeatureSettings, channels: int) -> None:
+        super().__init__(settings, channels)
+        self._each_channel_has("value")
 
     def extract(self, samples: Floats, times: Floats) -> Observations:
         return Observations(samples, np.abs(samples), times, np.arange(len(times)))
@@ -22,6 +25,3 @@ class Rows(Features):
         step = np.min(steps, axis=0, where=steps > 0, initial=np.inf)
         size = np.abs(values).mean(axis=0)
         return np.where(step < np.inf, np.maximum(step / 2, 1e-9 * size), 1e-3 * size)
-
-    def feasible_width(self, values: Floats) -> Floats:
-        return 100 * np.maximum(values.std(axis=0), self.resolution(values))

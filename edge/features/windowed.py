@@ -11,8 +11,8 @@ from edge.kernels.windows import ar_features, stats_features
 from edge.samples import Floats
 
 MAX_WINDOW = 65_536
-# Supply voltage and sensor gain wander by about this share with nothing wrong.
-_AMPLITUDE_RESOLUTION = 0.02
+# With nothing wrong, one sensor's gain wanders by about the first share, and the supply by the second.
+AMPLITUDE_RESOLUTION, _SUPPLY_SWING = 0.01, 0.01
 # Smyth and Mellstrom allowed a fault 1 V against a healthy 20 mV.
 _AMPLITUDE_RANGE = 50
 
@@ -54,9 +54,9 @@ class Windowed(Features):
             if held:
                 done, start = 1, window - held
                 self._unfinished[held:] = samples[:start]
-                self.kernels[0](self._unfinished, self._scratch, values[:1], spread[:1])
+                self._describe(self._unfinished, values[:1], spread[:1])
             if done < len(rows):
-                self.kernels[0](samples[start:], self._scratch, values[done:], spread[done:])
+                self._describe(samples[start:], values[done:], spread[done:])
             samples, held = samples[rows[-1] + 1 :], 0
         self._held = held + len(samples)
         self._unfinished[held : self._held] = samples
@@ -74,6 +74,10 @@ class Windowed(Features):
         self._unfinished[:] = snapshot["unfinished"]
         self._held = int(snapshot["held"][0])
 
+    def _describe(self, samples: Floats, values: Floats, spread: Floats) -> None:
+        """Fill a row of `values` and of `spread` for each window, from the start of `samples`."""
+        self.kernels[0](samples, self._scratch, values, spread)
+
     def _typical(self, values: Floats) -> Floats:
         """(channels, features of each)"""
         return np.abs(values).mean(axis=0).reshape(self.channels, -1)
@@ -87,13 +91,16 @@ class Ar(Windowed):
 
     def __init__(self, settings: ArSettings, channels: int) -> None:
         super().__init__(settings, channels)
-        self.names = (*(f"k{lag}" for lag in range(1, settings.order + 1)), "std")
+        self._each_channel_has(*(f"k{lag}" for lag in range(1, settings.order + 1)), "std")
 
     def resolution(self, values: Floats) -> Floats:
         # On a pure tone, Burg's estimate moves this much with the phase at which the window starts.
         typical = self._typical(values)
         coefficients = np.sqrt(np.maximum(1 - typical[:, :-1] ** 2, 1e-8)) / self.window
-        return np.hstack([coefficients, _AMPLITUDE_RESOLUTION * typical[:, -1:]]).ravel()
+        return np.hstack([coefficients, AMPLITUDE_RESOLUTION * typical[:, -1:]]).ravel()
+
+    def common_swing(self, values: Floats) -> Floats:
+        return _SUPPLY_SWING * values.mean(axis=0) * np.equal(self.names, "std")
 
     def feasible_width(self, values: Floats) -> Floats:
         width = _AMPLITUDE_RANGE * self._typical(values)
@@ -106,14 +113,17 @@ class Stats(Windowed):
 
     settings_type = WindowSettings
     kernels = (stats_features,)
-    names = ("rms", "peak", "crest", "kurtosis")
+
+    def __init__(self, settings: WindowSettings, channels: int) -> None:
+        super().__init__(settings, channels)
+        self._each_channel_has("rms", "peak", "crest", "kurtosis")
 
     def resolution(self, values: Floats) -> Floats:
         typical = self._typical(values)
         # Only the part that swings wanders with gain; a steady level may be known far more finely.
         swing = np.minimum(typical[:, :1], 3 * (typical[:, 1:2] - typical[:, :1]) + 1e-3 * typical[:, :1])
         share = np.divide(swing, typical[:, :1], out=np.ones_like(swing), where=typical[:, :1] > 0)
-        resolution = _AMPLITUDE_RESOLUTION * typical
+        resolution = AMPLITUDE_RESOLUTION * typical
         resolution[:, :3] *= share
         return resolution.ravel()
 

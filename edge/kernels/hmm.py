@@ -18,6 +18,20 @@ _EVIDENCE = 4
 _PRIOR = 5
 CHAIN_ROWS = 6
 
+# Rows of `drift`, which has a column for each feature. The densities are of a feature less its baseline.
+BASELINE = 0
+GAIN = 1  # the share of a normal row's residual that the baseline takes up
+SPEED = 2  # the most that it moves at a row that is not normal
+LEASH = 3  # the furthest that it ever goes from 0
+RESIDUAL = 4  # of the last row, from the nearest normal mode
+SHIFT = 5  # running mean of normal rows' residuals from their operating point
+SHIFT_LIMIT = 6  # beyond which the machine is not normal; 0 for none
+_RECENT = 7  # a quicker mean, which tells when a shift has ended
+DRIFT_ROWS = 8
+
+SMOOTHING = 0.05  # the weight of each row in SHIFT
+_SHIFT_EVIDENCE = 8.0  # for normal, at a row with no shift at all
+
 # Of the ways out of a fault, this share leads straight to another fault.
 ONWARD_SHARE = 0.01
 # However fast the rows come, a step counts as at least this long, so that repeated times do no harm.
@@ -73,7 +87,33 @@ def _predict(chain: Floats, step_s: float) -> None:
     chain[_PRIOR, 0] += chain[PROBABILITY, 0] * max(staying, 0.0)
 
 
-@kernel("UniTuple(i8, 2)(M, V, M, f8[:, :, ::1], V, i8[::1], M, V, i8, M)")
+@inlined
+def _follow(row: Floats, mean: Floats, anchor: Floats, fits: bool, normal: bool, drift: Floats) -> float:
+    """Move the baselines and the shifts on. Returns the worst shift, squared, as a share of its limit."""
+    worst = 0.0
+    for i in range(len(row)):
+        present = abs(row[i]) < LARGEST_READING
+        drift[RESIDUAL, i] = row[i] - drift[BASELINE, i] - mean[i] if present else 0.0
+        if drift[SHIFT_LIMIT, i] > 0.0:
+            residual = row[i] - drift[BASELINE, i] - anchor[i] if present else 0.0
+            if fits:  # a gross fault is seen at once, and must leave no trace when it ends
+                drift[SHIFT, i] += SMOOTHING * (residual - drift[SHIFT, i])
+                drift[_RECENT, i] += 4.0 * SMOOTHING * (residual - drift[_RECENT, i])
+            shift = drift[SHIFT, i]
+            # An alarm holds at a smaller shift than raised it, so that it does not chatter.
+            lasting = min(shift * shift * (1.0 if normal else 2.0), 2.0 * shift * drift[_RECENT, i])
+            worst = max(worst, lasting / drift[SHIFT_LIMIT, i] ** 2)
+            move = drift[GAIN, i] * residual
+            move = (
+                move
+                if fits and (normal or abs(shift) < 0.5 * drift[SHIFT_LIMIT, i])
+                else min(max(move, -drift[SPEED, i]), drift[SPEED, i])
+            )
+            drift[BASELINE, i] = min(max(drift[BASELINE, i] + move, -drift[LEASH, i]), drift[LEASH, i])
+    return worst
+
+
+@kernel("UniTuple(i8, 2)(M, V, M, A3, V, INTS, M, M, M, V, i8, M)")
 def hmm_filter(
     features: Floats,
     times_s: Floats,
@@ -82,6 +122,8 @@ def hmm_filter(
     peaks: Floats,
     owners: Ints,
     chain: Floats,
+    anchors: Floats,
+    drift: Floats,
     clock_s: Floats,
     confirm: int,
     scratch: Floats,
@@ -112,21 +154,31 @@ def hmm_filter(
 
         for s in range(unknown):
             chain[_EVIDENCE, s] = -math.inf
+        nearest, nearest_part = 0, -math.inf
         for c in range(len(owners)):
             for i in range(d):
                 value = features[row, i]
-                deviation[i] = value - means[c, i] if abs(value) < LARGEST_READING else math.nan
+                deviation[i] = (
+                    value - drift[BASELINE, i] - means[c, i] if abs(value) < LARGEST_READING else math.nan
+                )
             if present == d:
                 distance = solve_lower(factors[c], deviation)
             else:
                 distance = _marginal_distance(deviation, factors[c], scratch[:d])
             part = peaks[c] - 0.5 * (distance if distance < 1e300 else 1e300)
+            if owners[c] == 0 and part > nearest_part:
+                nearest, nearest_part = c, part
             so_far = chain[_EVIDENCE, owners[c]]
             if so_far > -math.inf:
                 part = max(part, so_far) + math.log1p(math.exp(-abs(part - so_far)))
             chain[_EVIDENCE, owners[c]] = part
-        densest = margin = -math.inf
-        for s in range(unknown):
+        fits = chain[_EVIDENCE, 0] - chain[LEVEL, 0]
+        shifted = _follow(features[row], means[nearest], anchors[nearest], fits > 0.0, before == 0, drift)
+        densest, margin = (
+            chain[_EVIDENCE, 0],
+            min(fits, _SHIFT_EVIDENCE * (1.0 - shifted) if shifted else fits),
+        )
+        for s in range(1, unknown):
             densest = max(densest, chain[_EVIDENCE, s])
             margin = max(margin, chain[_EVIDENCE, s] - chain[LEVEL, s])
 

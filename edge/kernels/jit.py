@@ -19,6 +19,14 @@ log = logging.getLogger(__name__)
 
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_SHORTHAND = {
+    "RNG": "u8[::1]",
+    "INTS": "i8[::1]",
+    "V": "f8[::1]",
+    "M": "f8[:, ::1]",
+    "A3": "f8[:, :, ::1]",
+    "A4": "f8[:, :, :, ::1]",
+}
 _unregistered: list[tuple[Callable[..., Any], bool]] = []
 
 
@@ -40,8 +48,8 @@ class Kernel(Generic[P, R]):
 
 
 def kernel(signature: str) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    """`signature` is numba's, with `V` for a float64 vector, `M` for a matrix and `RNG` for random state."""
-    for short, full in (("RNG", "u8[::1]"), ("V", "f8[::1]"), ("M", "f8[:, ::1]")):
+    """`signature` is numba's, with the arrays of _SHORTHAND."""
+    for short, full in _SHORTHAND.items():
         signature = signature.replace(short, full)
     return lambda function: Kernel(function, signature)
 

@@ -2,8 +2,8 @@
 
 import math
 
-from edge.kernels.jit import helper, inlined
-from edge.samples import Floats
+from edge.kernels.jit import helper, inlined, kernel
+from edge.samples import LARGEST_READING, Floats
 
 
 @helper
@@ -31,3 +31,48 @@ def solve_lower(factor: Floats, vector: Floats) -> float:
         vector[i] = rest / factor[i, i]
         squares += vector[i] * vector[i]
     return squares
+
+
+@helper
+def invert_lower(factor: Floats, inverse: Floats) -> None:
+    """Fill `inverse` with the inverse of a lower triangular matrix."""
+    n = factor.shape[0]
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = 0.0
+        for k in range(i):
+            weight = factor[i, k]
+            for j in range(k + 1):
+                inverse[i, j] -= weight * inverse[k, j]
+        inverse[i, i] = 1.0
+        scale = 1.0 / factor[i, i]
+        for j in range(i + 1):
+            inverse[i, j] *= scale
+
+
+@helper
+def multiply(left: Floats, right: Floats, product: Floats) -> None:
+    """product = left @ right, over as many rows of `right` as `left` has columns."""
+    for i in range(left.shape[0]):
+        for j in range(right.shape[1]):
+            product[i, j] = 0.0
+        for k in range(left.shape[1]):
+            weight = left[i, k]
+            if weight != 0.0:
+                for j in range(right.shape[1]):
+                    product[i, j] += weight * right[k, j]
+
+
+@kernel("void(M, V, M, M)")
+def project(values: Floats, centre: Floats, axes: Floats, out: Floats) -> None:
+    """out = (values - centre) @ axes.T. A missing value counts as its centre, unless over half are missing."""
+    for row in range(values.shape[0]):
+        present = 0
+        for i in range(len(centre)):
+            present += abs(values[row, i]) < LARGEST_READING
+        for k in range(axes.shape[0]):
+            total = 0.0
+            for i in range(len(centre)):
+                value = values[row, i]
+                total += axes[k, i] * (value - centre[i] if abs(value) < LARGEST_READING else 0.0)
+            out[row, k] = total if 2 * present >= len(centre) else math.nan

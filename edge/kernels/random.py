@@ -1,25 +1,59 @@
 """Random numbers from state that the caller owns (SplitMix64), and resampling."""
 
 import math
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edge.kernels.fastmath import exp
 from edge.kernels.jit import helper, inlined
 from edge.samples import Floats, Ints
 
 Rng = NDArray[np.uint64]  # shape (1,)
 
 
+SCHEMES = ("systematic", "residual", "multinomial")
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_QUANTILES = np.array([NormalDist().inv_cdf((at + 0.5) / 4096) for at in range(4096)])
+_QUANTILES /= _QUANTILES.std()
+
+
+@inlined
+def _mix(bits: Any) -> Any:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
 @inlined
 def uniform(rng: Rng) -> float:
     """Strictly between 0 and 1."""
-    rng[0] += np.uint64(0x9E3779B97F4A7C15)
-    bits = rng[0]
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return (float(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    rng[0] += _GOLDEN
+    return (float(_mix(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@helper
+def fill_normal(rng: Rng, out: Floats) -> None:
+    """Process noise, four draws to a hash, from 4,096 quantiles of the normal: none is beyond 3.7."""
+    quarter = (len(out) + 3) // 4
+    state = rng[0]
+    for i in range(quarter):
+        bits = _mix(state + np.uint64(i + 1) * _GOLDEN)
+        for part in range(4):
+            out[min(4 * i + part, len(out) - 1)] = _QUANTILES[
+                (bits >> np.uint64(16 * part)) & np.uint64(4095)
+            ]
+    rng[0] = state + np.uint64(quarter) * _GOLDEN
+
+
+def normals(rng: Rng, *shape: int) -> Floats:
+    """From Python, for a monitor's first particles. numpy.random would cost the daemon megabytes."""
+    states = rng[0] + np.arange(1, math.prod(shape) + 1, dtype=np.uint64) * _GOLDEN
+    rng[0] = states[-1]
+    return _QUANTILES[_mix(states) & np.uint64(4095)].reshape(shape)
 
 
 @helper
@@ -53,7 +87,7 @@ def normalise(log_weights: Floats, power: float, weights: Floats) -> float:
     total = 0.0
     squares = 0.0
     for i in range(len(weights)):
-        weights[i] = math.exp(power * (log_weights[i] - top))
+        weights[i] = exp(power * (log_weights[i] - top))
         total += weights[i]
         squares += weights[i] * weights[i]
     for i in range(len(weights)):
@@ -72,6 +106,39 @@ def systematic(weights: Floats, rng: Rng, parents: Ints) -> None:
             parent += 1
             reached += weights[parent]
         parents[i] = parent
+
+
+@helper
+def _multinomial(weights: Floats, total: float, rng: Rng, parents: Ints) -> None:
+    """Independent draws, made in rising order so that one pass over the weights serves them all."""
+    above = 1.0
+    parent = 0
+    reached = weights[0]
+    for i in range(len(parents)):
+        above *= uniform(rng) ** (1.0 / (len(parents) - i))
+        while reached < (1.0 - above) * total and parent < len(weights) - 1:
+            parent += 1
+            reached += weights[parent]
+        parents[i] = parent
+
+
+@helper
+def resample(scheme: int, weights: Floats, rng: Rng, parents: Ints) -> None:
+    """By one of SCHEMES. `weights` sum to one, and may be overwritten."""
+    if scheme == 0:
+        systematic(weights, rng, parents)
+        return
+    sure = 0
+    total = 1.0
+    if scheme == 1:  # each particle gets its whole number of children, and the fractions are drawn for
+        for i in range(len(weights)):
+            weights[i] *= len(parents)
+            while weights[i] >= 1.0 and sure < len(parents):
+                weights[i] -= 1.0
+                parents[sure] = i
+                sure += 1
+        total = float(len(parents) - sure)
+    _multinomial(weights, total, rng, parents[sure:])
 
 
 @helper

@@ -132,7 +132,7 @@ def _propose(cube: Floats, rng: Rng, proposed: Floats) -> None:
             proposed[row, i] = min(max(point, 1e-9), 1.0 - 1e-9)
 
 
-@kernel("void(M, V, V, M, M, M, RNG, M, M, i8[::1])")
+@kernel("void(M, V, V, M, M, M, RNG, M, M, INTS)")
 def marginal_refit(
     history: Floats,
     track: Floats,
@@ -266,7 +266,7 @@ def _first_passage(h: Floats, level: float, rate: float, age: float, horizon: fl
     return math.inf
 
 
-@kernel("void(M, V, M, M, f8, RNG, i8[::1], V)")
+@kernel("void(M, V, M, M, f8, RNG, INTS, V)")
 def marginal_forecast(
     history: Floats,
     track: Floats,

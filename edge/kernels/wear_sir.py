@@ -83,7 +83,7 @@ def sir_predict(
     return mean, variance
 
 
-@kernel("f8(M, V, V, f8, f8, RNG, i8[::1])")
+@kernel("f8(M, V, V, f8, f8, RNG, INTS)")
 def sir_update(
     cloud: Floats, ages: Floats, wears: Floats, noise: float, zero: float, rng: Rng, parents: Ints
 ) -> float:
@@ -140,7 +140,7 @@ def regularise(cloud: Floats, share: float, rng: Rng) -> None:
         cloud[RATE, i] = rate + keep * (cloud[RATE, i] - rate) + bandwidth * (shared * a + own * b)
 
 
-@kernel("void(M, f8, f8, RNG, M, i8[::1], V)")
+@kernel("void(M, f8, f8, RNG, M, INTS, V)")
 def sir_forecast(
     cloud: Floats, zero: float, horizon: float, rng: Rng, ahead: Floats, parents: Ints, lives: Floats
 ) -> None:

@@ -1,15 +1,16 @@
 """What every monitor has in common. Monitors do no I/O and read no clock."""
 
+import math
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.errors import SettingError
-from edge.features import Features, FeatureSettings, Observations
+from edge.errors import EdgeError, SettingError, suggest
+from edge.features import Features, FeatureSettings, Observations, make_features
 from edge.kernels.jit import Kernel
 from edge.modelfile import Model
 from edge.samples import Bools
@@ -17,6 +18,9 @@ from edge.settings import Channels, Positive, Settings, Text, check_distinct, ch
 
 Result = dict[str, Any]
 Snapshot = dict[str, NDArray[Any]]
+
+NORMAL, OFF, LEARNING = "normal", "off", "learning"
+_NO_LABEL = ("", "nan", "na", "n/a", "null", "-", "?")
 
 
 class MonitorSettings(Settings, frozen=True, kw_only=True):
@@ -27,6 +31,7 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
     features: FeatureSettings = FeatureSettings(kind="rows")
     model: Path | None = None
     off_below: Positive | None = None
+    commands: tuple[Literal["reset", "label"], ...] = ()
 
     def __post_init__(self) -> None:
         if not self.channels:
@@ -34,6 +39,35 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         check_distinct("channels", self.channels)
         if self.asset is not None:
             check_topic_level("asset", self.asset)
+        for name in self.features.timing_channels:
+            if name in self.channels:
+                raise SettingError("channels", f"has {name!r}, which times the features; list it only there")
+        if "label" in self.commands and not self.label_codes:
+            raise SettingError("commands", "has 'label', which only a classifier takes")
+        self.make_features()
+
+    def make_features(self) -> Features:
+        return make_features(self.features, len(self.channels))
+
+    @property
+    def side_channels(self) -> tuple[str, ...]:
+        """Channels that go to the monitor as they are, beside the features."""
+        return ()
+
+    @property
+    def label_codes(self) -> dict[str, float]:
+        """If it learns from labels as it runs: the number that stands for each in its one side channel."""
+        return {}
+
+    def label_code(self, label: str) -> float:
+        """NaN for the words that mean no label."""
+        codes = self.label_codes
+        found = [label] if label in codes else [name for name in codes if same_label(name, label)]
+        if not found and label.casefold() not in _NO_LABEL:
+            raise EdgeError(
+                f"the label {label[:64]!r} is not one of the classes; {suggest(label[:64], codes)}"
+            )
+        return codes[found[0]] if found else math.nan
 
     @property
     def time_channel(self) -> str | None:
@@ -43,11 +77,12 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
     @property
     def inputs(self) -> tuple[str, ...]:
         """Every channel that the monitor reads."""
-        return self.channels if self.time_channel is None else (*self.channels, self.time_channel)
+        names = (*self.channels, *self.features.timing_channels, *self.side_channels, self.time_channel)
+        return tuple(dict.fromkeys(name for name in names if name))
 
     def fitted_with(self) -> dict[str, Any]:
         """The keys that a model depends on. If one changes, the model must be trained again."""
-        features = msgspec.to_builtins(self.features)
+        features = msgspec.json.decode(msgspec.json.encode(self.features))
         return {"kind": self.kind, "channels": list(self.channels), "features": features}
 
     def stopped(self, seen: Observations) -> Bools:
@@ -85,9 +120,24 @@ class Monitor(ABC):
     def _state(self) -> Snapshot:
         """The arrays that hold everything learnt since the start. They are used in place, not copied."""
 
+    def renewed(self) -> None:  # noqa: B027 - most kinds need only to start afresh
+        """It was started afresh because the machine was maintained, not because monitoring began."""
+
     def snapshot(self) -> Snapshot:
         return {name: array.copy() for name, array in self._state().items()}
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, array in self._state().items():
             array[...] = snapshot[name]
+
+
+def quality_of(present: int, features: int) -> str:
+    return "good" if present == features else "uncertain" if present else "bad"
+
+
+def same_label(one: str, other: str) -> bool:
+    """Letter case does not matter, nor whether a number is written 1 or 1.0."""
+    try:
+        return one.casefold() == other.casefold() or float(one) == float(other)
+    except ValueError:
+        return False

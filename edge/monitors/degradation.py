@@ -1,7 +1,4 @@
-"""`degradation`: when will this indicator reach its limit?
-
-This module decides which readings to believe and when a new life begins. The filters do the rest.
-"""
+"""`degradation`: when will this indicator reach its limit?"""
 
 import math
 from typing import Annotated, Any, Literal
@@ -10,31 +7,22 @@ import numpy as np
 from msgspec import Meta
 
 from edge.errors import EdgeError, SettingError, suggest
-from edge.features import FEATURES, Features, Observations
+from edge.features import Features, Observations
 from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
-from edge.monitors.base import Monitor, Result, Snapshot
-from edge.monitors.prognosis import AgeClock, PrognosisSettings, prognosis
+from edge.monitors.base import Result, Snapshot
+from edge.monitors.prognosis import AGREEING, Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
-from edge.settings import Positive, Text
+from edge.settings import Positive, Seed, Text
 
-# So many readings in a row start a life, or make a strange one believed. One or two are a glitch.
-AGREEING = 3
 _READINGS_TO_FORECAST = 4  # without a model
 _OUTLIER_SD, _OUTLIER_WEAR = 5.0, 0.02  # an outlier is beyond both
 _EARLY_OUTLIER_WEAR = 0.3  # while the noise is hardly known
 _RECOVERY_SD = 2.5
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
-
-_QUALITIES = ("bad", "uncertain", "good")
-_BAD, _UNCERTAIN, _GOOD = range(3)
-# Why readings are being held: what they would mean if more agree.
-_START, _NEW_CLOCK, _LEAP, _RENEWAL, _WORSE, _BETTER = range(6)
-# Entries of the state. _SPAN is limit minus first level, with the indicator's direction as its sign.
-_SPAN, _BORN, _LAST_TIME, _HELD, _REASON, _QUALITY, _FAILED, _SIGN = range(8)
 
 
 class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
@@ -47,7 +35,7 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
     backsteps: Annotated[int, Meta(ge=2, le=50)] = 10
     annealing: Annotated[float, Meta(ge=0, le=10)] = 4.0
     particles: Annotated[int, Meta(ge=100, le=20_000)] = 500
-    seed: Annotated[int, Meta(ge=0, lt=2**63 - 1)] = 0
+    seed: Seed = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,7 +43,7 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
             raise SettingError("channels", f"has {len(self.channels)} names; this kind follows exactly one")
         if not abs(self.limit) < LARGEST_READING:
             raise SettingError("limit", f"is {self.limit}; no reading may exceed {LARGEST_READING}")
-        names = FEATURES[self.features.kind](self.features, 1).names
+        names = self.make_features().names
         if self.indicator not in (None, *names):
             raise SettingError("indicator", f"is {self.indicator!r}; {suggest(str(self.indicator), names)}")
 
@@ -68,16 +56,14 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
         return {**super().fitted_with(), "indicator": self.indicator}
 
 
-class Degradation(Monitor):
+class Degradation(Prognoser):
     settings_type = DegradationSettings
-    topic = "prognosis"
-    verdict = "outlook"
     needs_model = False
 
     def __init__(self, settings: DegradationSettings, features: Features, model: Model | None) -> None:
+        super().__init__(settings, 1)
         self._settings = settings
         self._column = settings.column(features)
-        self._clock = AgeClock(settings)
         self.filter: WearFilter
         if settings.likelihood == "marginal":
             self.filter = MarginalFilter(settings.particles)
@@ -85,138 +71,83 @@ class Degradation(Monitor):
             backsteps = settings.backsteps if settings.likelihood == "chi2" else 1
             self.filter = SirFilter(settings.particles, backsteps, settings.annealing)
         self.kernels = self.filter.kernels
-        self._held = np.zeros((AGREEING, 2))  # times and readings
-        self._now = np.zeros(8)
-        self._now[_SIGN] = {"auto": 0, "rising": 1, "falling": -1}[settings.direction]
+        # From this life's first level to the limit, and the indicator's direction. Each is 0 until known.
+        self._scale = np.array([0.0, {"auto": 0, "rising": 1, "falling": -1}[settings.direction]])
+
+        self._latest = np.zeros(1)
 
         self._fleet = np.zeros((0, law.FLEET_COLUMNS))
         self._fleet_life = self._stretch = 0.0
         if model is not None:
             self._fleet = model.array("fleet", None, law.FLEET_COLUMNS)
             self._fleet_life, self._stretch, sign = model.array("summary", 3)
-            if self._now[_SIGN] not in (0, sign):
+            if self._scale[1] not in (0, sign):
                 raise EdgeError(f"the model was trained on an indicator that is not {settings.direction}")
-            self._now[_SIGN] = sign
+            self._scale[1] = sign
 
     @property
     def span(self) -> float:
-        """From this life's first level to the limit; 0 until it has begun."""
-        return float(self._now[_SPAN])
+        return float(self._scale[0])
 
-    def step(self, seen: Observations) -> tuple[int, bool]:
-        for index, stopped in enumerate(self._settings.stopped(seen).tolist()):
-            time = self._clock.age(float(seen.times[index]), stopped)
-            reading = float(seen.values[index, self._column])
-            if stopped:
-                self._now[_QUALITY] = _GOOD
-            elif not (abs(time) < LARGEST_READING and abs(reading) < LARGEST_READING):
-                self._now[_QUALITY] = _BAD
-            elif self._read(time, reading):
-                return index + 1, True
-        return len(seen), False
+    @property
+    def past_limit(self) -> bool:
+        """Whether the latest reading itself is, believed or not."""
+        return bool(self.span) and self._as_wear(float(self._latest[0])) >= 1
 
     def result(self) -> Result:
-        settings, now = self._settings, self._now
-        lives = None
-        if (
-            not now[_FAILED]
-            and self.span
-            and (len(self._fleet) or self.filter.readings >= _READINGS_TO_FORECAST)
-        ):
-            age = now[_LAST_TIME] - now[_BORN]
-            lives = self.filter.lives(settings.horizon or max(_HORIZON_AGES * age, 5 * self._fleet_life))
-        level = settings.limit + (self.filter.level - 1) * self.span if self.span else None
-        return {
-            **prognosis(settings, _QUALITIES[int(now[_QUALITY])], lives, bool(now[_FAILED])),
-            "level": level,
-        }
+        level = self._settings.limit + (self.filter.level - 1) * self.span if self.span else None
+        return {**super().result(), "level": level}
 
     def restore(self, snapshot: Snapshot) -> None:
         super().restore(snapshot)
         if self.span:
             self.filter.assume(self._prior())
 
-    def _read(self, time: float, reading: float) -> bool:
-        """Believe a reading or hold it back. True if the outlook may have changed."""
-        now = self._now
-        if not self.span:
-            return self._hold(_START, time, reading)
-        age, last_age = time - now[_BORN], now[_LAST_TIME] - now[_BORN]
-        if age <= last_age:
-            # A counter that was reset starts far back. A reading that is merely late or repeated does not.
-            return age < 0.6 * last_age and self._hold(_NEW_CLOCK, time, reading)
-        if age > 10 * last_age and self.filter.readings > 2 * AGREEING:
-            return self._hold(_LEAP, time, reading)
+    def _reading(self, seen: Observations, index: int) -> tuple[float | None, bool]:
+        reading = self._latest[0] = float(seen.values[index, self._column])
+        return (reading if abs(reading) < LARGEST_READING else None), True
 
-        wear = self._wear(reading)
+    def _take(self, age: float, reading: float) -> Doubt | bool:
+        wear = self._as_wear(reading)
         expected, sd = self.filter.expect(age)
         surprise = (wear - expected) / sd
-        least = _OUTLIER_WEAR if self.filter.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
-        if surprise < -_RECOVERY_SD and self._renewed(wear, expected):
-            return self._hold(_RENEWAL, time, reading)
+        if surprise < -_RECOVERY_SD:
+            level = self.filter.level
+            if is_renewal(min(expected, level + 0.1) - wear, level - self.filter.history[past.WEAR, 0]):
+                return Doubt.RENEWAL
+        least = _OUTLIER_WEAR if self.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
         if abs(surprise) > _OUTLIER_SD and abs(wear - expected) > least:
-            return self._hold(_WORSE if surprise > 0 else _BETTER, time, reading)
-        now[_HELD], now[_LAST_TIME], now[_QUALITY] = 0, time, _GOOD
-        refitted = self.filter.learn(age, wear, surprise)
-        return self._judge() or refitted or self.filter.readings == _READINGS_TO_FORECAST
+            return Doubt.WORSE if surprise > 0 else Doubt.BETTER
+        return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
 
-    def _renewed(self, wear: float, expected: float) -> bool:
-        """Whether a fall in wear undoes most of this life, or a good part of a whole one."""
-        recovered = min(expected, self.filter.level + 0.1) - wear
-        so_far = self.filter.level - self.filter.history[past.WEAR, 0]
-        return bool(recovered > 0.3 or recovered > max(0.15, 0.7 * so_far))
+    def _glitch(self, readings: Floats) -> int | None:
+        return wildest(readings[:, 0], 0.5 * abs(self._settings.limit - sorted(readings[:, 0])[1]))
 
-    def _hold(self, reason: int, time: float, reading: float) -> bool:
-        now = self._now
-        held = int(now[_HELD]) if now[_REASON] == reason else 0
-        if held and time == self._held[held - 1, 0]:
-            return False
-        if held and time < self._held[held - 1, 0]:
-            held = 0
-        self._held[held] = time, reading
-        now[_HELD], now[_REASON] = held + 1, reason
-        now[_QUALITY] = _GOOD if reason == _START else _UNCERTAIN
-        if held + 1 < AGREEING:
-            return False
-
-        if reason in (_START, _NEW_CLOCK, _RENEWAL):
-            if self._drop_glitch():
-                return False
-            self._begin_life()
-        for time, reading in self._held.tolist():
-            self.filter.remember(time - now[_BORN], self._wear(reading))
-        self.filter.refit()
-        now[_HELD], now[_LAST_TIME], now[_QUALITY] = 0, time, _GOOD
-        self._judge()
-        return True
-
-    def _drop_glitch(self) -> bool:
-        """With no filter yet to judge them, the held readings can only be judged by each other."""
-        middle = np.median(self._held[:, 1])
-        distances = np.abs(self._held[:, 1] - middle)
-        if distances.max() <= max(10 * np.median(distances), 0.5 * abs(self._settings.limit - middle)):
-            return False
-        self._held[:-1] = np.delete(self._held, distances.argmax(), axis=0)
-        self._now[_HELD] -= 1
-        return True
-
-    def _begin_life(self) -> None:
-        now, limit = self._now, self._settings.limit
-        first = float(np.median(self._held[:, 1]))
-        if not now[_SIGN]:
-            now[_SIGN] = 1 if first <= limit else -1
-        now[_SPAN] = now[_SIGN] * (max(abs(limit - first), 1e-6 * abs(limit)) or 1.0)
-        now[_BORN], now[_FAILED] = self._held[0, 0], False
+    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+        limit, first = self._settings.limit, sorted(readings[:, 0])[1]
+        sign = self._scale[1] or (1 if first <= limit else -1)
+        self._scale[:] = sign * (max(abs(limit - first), 1e-6 * abs(limit)) or 1.0), sign
         self.filter.clear(self._settings.seed)
         self.filter.assume(self._prior())
+        return time
 
-    def _judge(self) -> bool:
-        """Failure is latched, so that it does not chatter at the limit. True if it changed."""
-        before = self._now[_FAILED]
-        self._now[_FAILED] = self.filter.level >= (0.8 if before else 1.0)
-        return bool(self._now[_FAILED] != before)
+    def _take_held(self, ages: Floats, readings: Floats) -> None:
+        for age, reading in zip(ages.tolist(), readings[:, 0].tolist(), strict=True):
+            self.filter.remember(age, self._as_wear(reading))
+        self.filter.refit()
 
-    def _wear(self, reading: float) -> float:
+    def _wear(self) -> float:
+        return self.filter.level
+
+    def _lives(self, shares: list[float]) -> list[float] | None:
+        if self.readings < _READINGS_TO_FORECAST and not len(self._fleet):
+            return None
+        lives = self.filter.lives(
+            self._settings.horizon or max(_HORIZON_AGES * self.age, 5 * self._fleet_life)
+        )
+        return [float(lives[int(share * len(lives))]) for share in shares]
+
+    def _as_wear(self, reading: float) -> float:
         return min(max(1 + (reading - self._settings.limit) / self.span, -_FARTHEST_WEAR), _FARTHEST_WEAR)
 
     def _prior(self) -> WearPrior:
@@ -226,7 +157,7 @@ class Degradation(Monitor):
         return WearPrior(settings.growth, 1 - settings.limit / self.span, noise, fleet, self._stretch)
 
     def _state(self) -> Snapshot:
-        return {**self.filter.state(), "now": self._now, "held": self._held, "clock": self._clock.state}
+        return {**super()._state(), **self.filter.state(), "scale": self._scale, "latest": self._latest}
 
 
 def rescale_fleet(fleet: Floats, factor: float) -> Floats:

@@ -1,17 +1,38 @@
 """What monitors that foretell a failure share: their settings, their clock and their message."""
 
+import enum
 import math
+from abc import abstractmethod
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 
 from edge.errors import SettingError
-from edge.monitors.base import MonitorSettings, Result
-from edge.samples import Floats
+from edge.features import Observations
+from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Result, Snapshot
+from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Text
 
-LEARNING, STABLE, DEGRADING, FAILED = "learning", "stable", "degrading", "failed"
+STABLE, DEGRADING, FAILED = "stable", "degrading", "failed"
+
+# So many readings in a row start a life, or make a strange one believed. One or two are a glitch.
+AGREEING = 3
+
+_QUALITIES = ("bad", "uncertain", "good")
+_BAD, _UNCERTAIN, _GOOD = range(3)
+_BORN, _LAST_TIME, _HELD, _DOUBT, _QUALITY, _FAILED, _READINGS, _NOW = range(8)
+
+
+class Doubt(enum.Enum):
+    """Why a reading is held back: what it will mean if more agree."""
+
+    START = 0
+    NEW_CLOCK = 1
+    LEAP = 2
+    RENEWAL = 3
+    WORSE = 4
+    BETTER = 5
 
 
 class PrognosisSettings(MonitorSettings, frozen=True, kw_only=True):
@@ -64,21 +85,153 @@ class AgeClock:
         return (time - zero) / 3600
 
 
-def prognosis(
-    settings: PrognosisSettings, quality: str, lives: Floats | None, failed: bool = False
-) -> Result:
-    """The message for these equally likely remaining lives, in rising order; None while learning."""
-    if failed:
-        outlook, lives = FAILED, np.zeros(1)
-    elif lives is None:
-        outlook, lives = LEARNING, np.full(1, math.inf)
-    else:
-        outlook = DEGRADING if lives[len(lives) // 2] < math.inf else STABLE
-    shares = {"rul": 0.5, "rul_lo": 0.05, "rul_hi": 0.95, "jitp": settings.risk}
-    quantiles = {name: float(lives[int(share * len(lives))]) for name, share in shares.items()}
-    return {
-        "outlook": outlook,
-        "quality": quality,
-        **{name: life if life < math.inf else None for name, life in quantiles.items()},
-        "unit": settings.unit or settings.time or "h",
-    }
+class Prognoser(Monitor):
+    """Decides which readings to believe, and when a new life begins.
+
+    A reading that is strange in its time or its value is held back until AGREEING in a row say the same.
+    """
+
+    topic = "prognosis"
+    verdict = "outlook"
+
+    def __init__(self, settings: PrognosisSettings, width: int) -> None:
+        self._prognosis = settings
+        self._clock = AgeClock(settings)
+        self._held = np.zeros((AGREEING, 1 + width))  # times, and readings of `width` numbers
+        self._life = np.zeros(8)
+
+    @property
+    def readings(self) -> int:
+        """Believed in this life."""
+        return int(self._life[_READINGS])
+
+    @property
+    def now(self) -> float:
+        """The `time` channel, or the running hours, at the latest observation."""
+        return float(self._life[_NOW])
+
+    @property
+    def age(self) -> float:
+        return float(self._life[_LAST_TIME] - self._life[_BORN])
+
+    def step(self, seen: Observations) -> tuple[int, bool]:
+        for index, stopped in enumerate(self._prognosis.stopped(seen).tolist()):
+            time = self._life[_NOW] = self._clock.age(float(seen.times[index]), stopped)
+            if stopped:
+                self._life[_QUALITY] = _GOOD
+                continue
+            reading, whole = self._reading(seen, index)
+            if reading is None or not abs(time) < LARGEST_READING:
+                self._life[_QUALITY] = _BAD
+                continue
+            urgent = self._read(time, reading)
+            if not whole:
+                self._life[_QUALITY] = _UNCERTAIN
+            if urgent:
+                return index + 1, True
+        return len(seen), False
+
+    def result(self) -> Result:
+        settings = self._prognosis
+        shares = {"rul": 0.5, "rul_lo": 0.05, "rul_hi": 0.95, "jitp": settings.risk}
+        if self._life[_FAILED]:
+            outlook, lives = FAILED, [0.0] * len(shares)
+        elif not self.readings or (found := self._lives(list(shares.values()))) is None:
+            outlook, lives = LEARNING, [math.inf] * len(shares)
+        else:
+            outlook, lives = DEGRADING if found[0] < math.inf else STABLE, found
+        return {
+            "outlook": outlook,
+            "quality": _QUALITIES[int(self._life[_QUALITY])],
+            **{name: life if life < math.inf else None for name, life in zip(shares, lives, strict=True)},
+            "unit": settings.unit or settings.time or "h",
+        }
+
+    @abstractmethod
+    def _reading(self, seen: Observations, index: int) -> tuple[Any, bool]:
+        """What is followed (None if that is missing), and whether all of its inputs were there."""
+
+    @abstractmethod
+    def _take(self, age: float, reading: Any) -> Doubt | bool:
+        """Believe a reading and say whether the outlook may have changed, or else say why not."""
+
+    @abstractmethod
+    def _glitch(self, readings: Floats) -> int | None:
+        """Which of the first readings of a life is wild, judging by the others alone."""
+
+    @abstractmethod
+    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+        """Forget the last life. Returns the time at which the age was 0."""
+
+    @abstractmethod
+    def _take_held(self, ages: Floats, readings: Floats) -> None: ...
+
+    @abstractmethod
+    def _wear(self) -> float:
+        """0 when new, and 1 or more when failed."""
+
+    @abstractmethod
+    def _lives(self, shares: list[float]) -> list[float] | None:
+        """These quantiles of the remaining life, with infinity past the horizon. None while learning."""
+
+    def _read(self, time: float, reading: Any) -> bool:
+        if not self.readings:
+            return self._hold(Doubt.START, time, reading)
+        age = time - float(self._life[_BORN])
+        if age <= self.age:
+            # A counter that was reset starts far back. A reading that is merely late or repeated does not.
+            return age < 0.6 * self.age and self._hold(Doubt.NEW_CLOCK, time, reading)
+        if age > 10 * self.age and self.readings > 2 * AGREEING:
+            return self._hold(Doubt.LEAP, time, reading)
+        outcome = self._take(age, reading)
+        if isinstance(outcome, Doubt):
+            return self._hold(outcome, time, reading)
+        return self._believed(time, 1) or outcome
+
+    def _hold(self, doubt: Doubt, time: float, reading: Any) -> bool:
+        life = self._life
+        held = int(life[_HELD]) if life[_DOUBT] == doubt.value else 0
+        if held and time == self._held[held - 1, 0]:
+            return False
+        if held and time < self._held[held - 1, 0]:
+            held = 0
+        self._held[held, 0], self._held[held, 1:] = time, reading
+        life[_HELD], life[_DOUBT] = held + 1, doubt.value
+        life[_QUALITY] = _GOOD if doubt is Doubt.START else _UNCERTAIN
+        if held + 1 < AGREEING:
+            return False
+
+        times, readings = self._held[:, 0], self._held[:, 1:]
+        if doubt in (Doubt.START, Doubt.NEW_CLOCK, Doubt.RENEWAL):
+            if (glitch := self._glitch(readings)) is not None:
+                self._held[:-1] = np.delete(self._held, glitch, axis=0)
+                life[_HELD] -= 1
+                return False
+            life[_BORN] = self._begin_life(float(times[0]), readings, doubt is Doubt.RENEWAL)
+            life[_READINGS] = life[_FAILED] = 0
+        self._take_held(times - life[_BORN], readings)
+        self._believed(time, AGREEING)
+        return True
+
+    def _believed(self, time: float, readings: int) -> bool:
+        """Failure is latched, so that it does not chatter at the limit. True if it changed."""
+        life = self._life
+        life[_HELD], life[_LAST_TIME], life[_QUALITY] = 0, time, _GOOD
+        life[_READINGS] += readings
+        before = life[_FAILED]
+        life[_FAILED] = self._wear() >= (0.8 if before else 1.0)
+        return bool(life[_FAILED] != before)
+
+    def _state(self) -> Snapshot:
+        return {"life": self._life, "held": self._held, "clock": self._clock.state}
+
+
+def wildest(values: Floats, least: float) -> int | None:
+    """Of a few values, one that is beyond `least` from their median and ten times further than the rest."""
+    distances = np.abs(values - sorted(values)[len(values) // 2])
+    return int(distances.argmax()) if distances.max() > max(10 * sorted(distances)[-2], least) else None
+
+
+def is_renewal(recovered: float, so_far: float) -> bool:
+    """Whether a fall in wear undoes a good part of a whole life, or most of this one."""
+    return bool(recovered > 0.3 or recovered > max(0.15, 0.7 * so_far))

@@ -11,11 +11,11 @@ from edge.errors import EdgeError
 from edge.features import Features, Observations
 from edge.kernels import hmm
 from edge.modelfile import Model
-from edge.monitors.base import Monitor, MonitorSettings, Result, Snapshot
+from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of
 from edge.samples import Floats
 from edge.settings import Positive
 
-NORMAL, UNKNOWN, OFF, LEARNING = "normal", "unknown", "off", "learning"
+UNKNOWN = "unknown"
 
 _HOUR_S = 3600.0
 _YEAR_S = 8766 * _HOUR_S
@@ -23,6 +23,8 @@ _YEAR_S = 8766 * _HOUR_S
 _STOP_EVERY_S = 8 * _HOUR_S
 # Nothing is known of a machine at the start, so the first window may name a fault by itself.
 _FAULTY_AT_START = 0.02
+
+_MOST_SUSPECTS = 3
 
 _UNSEEN, _RUNNING, _STOPPED = range(3)
 
@@ -33,10 +35,11 @@ class StatesSettings(MonitorSettings, frozen=True, kw_only=True):
     fault_duration_h: Positive = 1.0
     confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
     unknown: Literal["calibrated", "uniform"] = "calibrated"
+    follow_drift: bool = True
     max_modes: Annotated[int, Meta(ge=1, le=16)] = 6
 
     def fitted_with(self) -> dict[str, Any]:
-        return {**super().fitted_with(), "max_modes": self.max_modes}
+        return {**super().fitted_with(), "max_modes": self.max_modes, "follow_drift": self.follow_drift}
 
 
 class States(Monitor):
@@ -57,9 +60,20 @@ class States(Monitor):
         self._owners = model.array("owners", modes).astype(np.int64)
         weights = model.array("weights", modes)
         diagonals = np.diagonal(self._factors, axis1=1, axis2=2)
-        if set(self._owners) != set(range(len(model.labels))) or min(diagonals.min(), weights.min()) <= 0:
+        if (
+            set(self._owners) != set(range(len(model.labels)))
+            or min(diagonals.min(), weights.min()) <= 0
+            or (np.diff(self._owners) < 0).any()
+        ):
             raise EdgeError("the model's densities do not match its states; train it again")
         self._peaks = np.log(weights) - np.log(diagonals).sum(axis=1) - size / 2 * math.log(2 * math.pi)
+        self._features = features
+        self._drift = model.array("drift", hmm.DRIFT_ROWS, size)
+        self._anchors = model.array("anchors", int((self._owners == 0).sum()), size)
+        self._drift[hmm.SHIFT_LIMIT] *= _shift_limit(settings, model)
+        self._usual = np.sqrt(
+            (weights * (self._owners == 0)) @ (self._factors**2).sum(axis=2)
+        )  # each feature's spread
         self._never_flat = model.array("never_flat", features.channels) > 0
 
         self._chain = np.zeros((hmm.CHAIN_ROWS, len(self._names)))
@@ -96,6 +110,8 @@ class States(Monitor):
             self._peaks,
             self._owners,
             self._chain,
+            self._anchors,
+            self._drift,
             self._clock_s,
             self._settings.confirm,
             self._scratch,
@@ -106,22 +122,53 @@ class States(Monitor):
 
     def result(self) -> Result:
         doing, present = self._last
-        quality = "good" if present == self._means.shape[1] else "uncertain" if present else "bad"
+        quality = quality_of(present, self._means.shape[1])
+        p = dict(zip(self._names, self._chain[hmm.PROBABILITY].tolist(), strict=True))
+        state = max(p, key=p.__getitem__) if doing == _RUNNING else LEARNING
         if doing == _STOPPED:
-            return {"state": OFF, "quality": quality, "p": dict.fromkeys(self._names, 0.0) | {OFF: 1.0}}
-        p = self._chain[hmm.PROBABILITY]
-        state = self._names[p.argmax()] if doing == _RUNNING else LEARNING
-        return {"state": state, "quality": quality, "p": dict(zip(self._names, p.tolist(), strict=True))}
+            state, p = OFF, dict.fromkeys(p, 0.0) | {OFF: 1.0}
+        return {
+            "state": state,
+            "quality": quality,
+            "p": p,
+            "suspects": self._suspects() if state == UNKNOWN else [],
+        }
+
+    def _suspects(self) -> list[str]:
+        """The channels furthest from normal, the worst first."""
+        residual, shift, limit = self._drift[[hmm.RESIDUAL, hmm.SHIFT, hmm.SHIFT_LIMIT]]
+        lasting = np.divide(5 * shift, limit, out=np.zeros_like(shift), where=np.abs(shift) > 0.7 * limit)
+        blame = self._features.blame(np.hypot(residual / self._usual, lasting))
+        worst = np.argsort(-blame, kind="stable")[:_MOST_SUSPECTS]
+        return [self._settings.channels[at] for at in worst if blame[at] > 0.2 * blame.max()]
 
     def _without_dead_channels(self, seen: Observations) -> Floats:
         """A waveform that has gone perfectly flat is a dead sensor, not a failed machine."""
         if seen.activity.all():
             return seen.values
         dead = (seen.activity == 0) & self._never_flat
-        return np.where(np.repeat(dead, seen.values.shape[1] // dead.shape[1], axis=1), np.nan, seen.values)
+        dead = np.column_stack([dead, dead.any(axis=1)])  # the last serves features of mixed origin
+        return np.where(dead.take(self._features.origins, axis=1), np.nan, seen.values)
 
     def _state(self) -> Snapshot:
-        return {"p": self._chain[hmm.PROBABILITY], "clock_s": self._clock_s, "last": self._last}
+        return {
+            "p": self._chain[hmm.PROBABILITY],
+            "drift": self._drift,
+            "clock_s": self._clock_s,
+            "last": self._last,
+        }
+
+
+def _steps_between_alarms(settings: StatesSettings, model: Model) -> float:
+    return max(
+        _YEAR_S / settings.false_alarms_per_year / max(model.array("step_s", 1)[0], hmm.SHORTEST_STEP_S), 2.0
+    )
+
+
+def _shift_limit(settings: StatesSettings, model: Model) -> float:
+    """In standard deviations of a feature's running mean. The paper's model has no such test."""
+    chance = 1 / (hmm.SMOOTHING * _steps_between_alarms(settings, model))
+    return 0.0 if settings.unknown == "uniform" else -NormalDist().inv_cdf(min(max(chance / 2, 1e-15), 1e-3))
 
 
 def _unknown_levels(settings: StatesSettings, model: Model) -> list[float]:
@@ -137,7 +184,7 @@ def _unknown_levels(settings: StatesSettings, model: Model) -> list[float]:
     levels = model.array("levels", states, None)
     excursions = model.array("excursions", *levels.shape)
     step_s = max(model.array("step_s", 1)[0], hmm.SHORTEST_STEP_S)
-    between_alarms = max(_YEAR_S / settings.false_alarms_per_year / step_s, 2.0)
+    between_alarms = _steps_between_alarms(settings, model)
     alarm = max(math.log(settings.mtbf_h * _HOUR_S / step_s), 3.0)
     found = []
     for s, (windows, stretch, scatter) in enumerate(model.array("held_out", states, 3)):

@@ -1,6 +1,7 @@
 """Streams a table's wanted columns in chunks, in constant memory."""
 
 import csv
+import functools
 import itertools
 import logging
 import re
@@ -16,7 +17,7 @@ from edge.errors import EdgeError
 from edge.recordings.cells import CellError, Numbers, Times, is_number, is_serial_date, looks_like_date
 from edge.recordings.header import LINES_SEARCHED, Header, find_header, given_header, no_column, split_rows
 from edge.recordings.text import read_lines
-from edge.samples import Block, Bools, Floats, usable
+from edge.samples import Block, Bools, Codes, Floats, usable
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +74,7 @@ class Recording:
         channels: tuple[str, ...],
         texts: tuple[str, ...] = (),
         optional: tuple[str, ...] = (),
+        codes: Codes | None = None,
     ) -> None:
         self.path = path
         self.timed = False  # whether its times are real ones, from a column or a stated rate
@@ -80,6 +82,7 @@ class Recording:
         self._channels = channels
         self._texts = texts
         self._optional = optional
+        self._codes = codes or {}
         self._missing = self._short = 0
         self._last_s = np.nan
         self._step_s: float | None = None
@@ -179,9 +182,13 @@ class Recording:
         done = 0
         while batch := list(itertools.islice(rows, max(min(CHUNK_ROWS, (1 << 19) // len(header.names)), 1))):
             columns = {column: [row[column] for _, row in batch] for column in {*at.values(), clock or 0}}
-            numbers.settle([columns[at[name]] for name in self._channels])
+            numbers.settle([columns[at[name]] for name in self._channels if name not in self._codes])
+            readers = {name: functools.partial(_coded, code) for name, code in self._codes.items()}
             values = np.column_stack(
-                [self._read(numbers.read, columns, at[n], batch, header) for n in self._channels]
+                [
+                    self._read(readers.get(n, numbers.read), columns, at[n], batch, header)
+                    for n in self._channels
+                ]
             )
             self._missing += int((~usable(values)).sum())
             if clock is None:
@@ -235,3 +242,13 @@ def _is_units(row: list[str], numeric: list[int]) -> bool:
 def _tidy(cells: list[str]) -> list[str]:
     tidy = {cell: " ".join(unicodedata.normalize("NFC", cell).strip("\0").split()) for cell in set(cells)}
     return [tidy[cell] for cell in cells]
+
+
+def _coded(code: Callable[[str], float], cells: Sequence[str]) -> Floats:
+    values = np.empty(len(cells))
+    for index, cell in enumerate(_tidy(list(cells))):
+        try:
+            values[index] = code(cell)
+        except EdgeError as error:
+            raise CellError(index, str(error)) from None
+    return values

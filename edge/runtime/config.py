@@ -13,11 +13,12 @@ from typing import Any
 import msgspec
 
 from edge.errors import EdgeError, SettingError, suggest
-from edge.features import FEATURES
+from edge.features import FEATURES, read_features
 from edge.modelfile import load_model
 from edge.monitors import MONITORS, MonitorSettings
 from edge.recordings.text import guess_encoding
 from edge.runtime.pipeline import Pipeline
+from edge.samples import Codes
 from edge.settings import Settings, check_topic_level, read_kind, read_settings, require_table
 from edge.sources import SOURCES, SourceSettings
 from edge.uplink.messages import monitor_topic
@@ -49,6 +50,18 @@ class Config:
         pipeline = self.pipelines[monitor]
         return monitor_topic(self.node.id, str(pipeline.settings.asset), monitor, pipeline.monitor.topic)
 
+    def command_topic(self, monitor: str) -> str:
+        return self.topic(monitor).rpartition("/")[0] + "/cmd"
+
+    def codes(self, source: str) -> Codes:
+        """How to read the text in a source's label channels."""
+        taught = [
+            p.settings
+            for p in self.pipelines.values()
+            if p.settings.source == source and p.settings.label_codes
+        ]
+        return {name: settings.label_code for settings in taught for name in settings.side_channels if name}
+
     def wanted(self, source: str) -> tuple[str, ...]:
         """The channels that monitors read from a source."""
         readers = [p.settings for p in self.pipelines.values() if p.settings.source == source]
@@ -76,12 +89,9 @@ class ConfigFile:
     def monitor(self, name: str) -> MonitorSettings:
         table, place = self._entry("monitors", name)
         cls = MONITORS[read_kind(table, MONITORS, place)].settings_type
-        ready = {}
-        if "features" in table:
-            kind = read_kind(table["features"], FEATURES, f"{place}.features")
-            ready["features"] = read_settings(
-                table["features"], FEATURES[kind].settings_type, f"{place}.features"
-            )
+        ready = (
+            {"features": read_features(table["features"], f"{place}.features")} if "features" in table else {}
+        )
         return read_settings(table, cls, place, self.path.parent, **ready)
 
     def model_path(self, name: str) -> Path:
@@ -92,7 +102,8 @@ class ConfigFile:
         settings, path = self.monitor(name), self.model_path(name)
         place, retrain = f"{self.path}: monitors.{name}", f"`edge train {self.path} {name} FILE...`"
         if not os.path.lexists(path):
-            if settings.model is None and not MONITORS[settings.kind].needs_model:
+            needed = MONITORS[settings.kind].needs_model or FEATURES[settings.features.kind].needs_model
+            if settings.model is None and not needed:
                 return lambda: Pipeline(settings)
             raise EdgeError(f"{place} has no model yet: {path} does not exist; make it with {retrain}")
         model = load_model(path)
@@ -133,7 +144,7 @@ class ConfigFile:
         config = Config(node, mqtt, sources, {name: self.pipeline_maker(name)() for name in monitors})
         for name, source in sources.items():
             with self._within(f"sources.{name}"):
-                source.check(config.wanted(name))
+                source.check(config.wanted(name), config.codes(name))
         return config
 
     def _entry(self, section: str, name: str) -> tuple[Any, str]:
@@ -165,7 +176,7 @@ def _check_wiring(monitor: MonitorSettings, sources: dict[str, SourceSettings]) 
     offered = sources[monitor.source].offered
     for name in monitor.inputs:
         if offered and name not in offered:
-            key = "channels" if name in monitor.channels else "time"
+            key = "time" if name == monitor.time_channel else "channels"
             raise SettingError(
                 key, f"has {name!r}, which source {monitor.source} lacks; {suggest(name, offered)}"
             )

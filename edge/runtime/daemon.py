@@ -8,6 +8,7 @@ import time
 from typing import Any
 
 from edge import __version__
+from edge.runtime.commands import obey
 from edge.runtime.config import Config
 from edge.runtime.reporter import Reporter
 from edge.sources import SOURCES, Context
@@ -27,11 +28,14 @@ class Daemon:
         self._config = config
         self._stopping = False
         self._ready = threading.Event()
-        self._publisher = Publisher(config.node.id, config.mqtt)
+        self._commanded = {
+            config.command_topic(name): name for name, p in config.pipelines.items() if p.settings.commands
+        }
+        self._publisher = Publisher(config.node.id, config.mqtt, list(self._commanded))
         self._sources = {}
         for name, settings in config.sources.items():
             if wanted := config.wanted(name):
-                context = Context(config.node.id, config.mqtt, wanted, self._ready)
+                context = Context(config.node.id, config.mqtt, wanted, self._ready, config.codes(name))
                 self._sources[name] = SOURCES[settings.kind](name, settings, context)
             else:
                 log.warning("source %s is not opened, since no monitor reads it", name)
@@ -53,6 +57,7 @@ class Daemon:
                 self._ready.clear()
                 self._report_status(time.monotonic())
                 busy = self._take_turns()
+                self._take_commands()
                 now = time.monotonic()
                 due = min(r.tick(now) for reporters in self._reporters.values() for r in reporters.values())
                 if not busy:
@@ -97,6 +102,17 @@ class Daemon:
             busy |= now - began >= _TURN_S
         return busy
 
+    def _take_commands(self) -> None:
+        while (order := self._publisher.commands.take(time.monotonic())) is not None:
+            name = self._commanded[order.topic]
+            pipeline = self._config.pipelines[name]
+            answer = obey(order, pipeline, time.time())
+            self._publisher.answer(f"{order.topic}/ack", answer)
+            if answer["ok"]:
+                log.info("monitor %s: carried out %s", name, answer["command"])
+            if answer["ok"] and answer["command"] == "reset":
+                self._reporters[str(pipeline.settings.source)][name].announce(time.monotonic())
+
     def _report_status(self, now: float) -> None:
         waited = now - self._status_sent
         every_s = self._config.mqtt.status_every_s
@@ -115,6 +131,7 @@ class Daemon:
             "uptime_s": int(time.monotonic() - self._started),
             "sources": {name: source.status() for name, source in self._sources.items()},
             "monitors": {name: {"errors": reporter.errors} for name, reporter in reporters},
+            "commands_dropped": self._publisher.commands.dropped,
             "outbox": self._publisher.outbox.counts(),
         }
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edge.features import FEATURES, Observations
+from edge.features import Features, Observations
 from edge.modelfile import Model
 from edge.monitors import MONITORS, MonitorSettings, Result
-from edge.samples import Block, Floats
+from edge.samples import Block, Floats, Ints
 
 
 class Progress(NamedTuple):
@@ -19,9 +19,12 @@ class Progress(NamedTuple):
 class FrontEnd:
     """Picks a monitor's channels out of blocks and turns them into feature vectors."""
 
-    def __init__(self, settings: MonitorSettings) -> None:
+    def __init__(self, settings: MonitorSettings, features: Features) -> None:
+        self.features = features
         self._settings = settings
-        self.features = FEATURES[settings.features.kind](settings.features, len(settings.channels))
+        self._sampled = (*settings.channels, *settings.features.timing_channels)
+        self._side = settings.side_channels
+        self.waiting = np.full(len(self._side), np.nan)  # side readings within the unfinished window
 
     def reads(self, block: Block) -> bool:
         """A shared source may carry messages that are meant only for other monitors."""
@@ -30,11 +33,25 @@ class FrontEnd:
     def observe(self, block: Block) -> Observations:
         if block.gap:
             self.features.cut()
+            self.waiting[:] = np.nan
         times = block.times_s
         if self._settings.time_channel is not None:
             times = _columns(block, (self._settings.time_channel,))[:, 0]
-        samples = _columns(block, self._settings.channels)
-        return self.features.extract(samples, np.require(times, np.float64, ("C", "W")))
+        seen = self.features.extract(_columns(block, self._sampled), _fit_for_kernels(times))
+        seen.epoch_s = block.epoch_s
+        if self._side:
+            side = _columns(block, self._side)
+            seen.side = side if self.features.window == 1 else self._latest_in_each_window(side, seen.rows)
+        return seen
+
+    def _latest_in_each_window(self, side: Floats, rows: Ints) -> Floats:
+        side = np.vstack([self.waiting, side])
+        latest = np.maximum.accumulate(np.where(np.isnan(side), -1, np.arange(len(side))[:, None]))
+        ends = np.append(rows + 1, len(side) - 1)
+        inside = latest[ends] > np.append(-1, ends[:-1])[:, None]
+        found = np.where(inside, np.take_along_axis(side, latest[ends], axis=0), np.nan)
+        self.waiting[:] = found[-1]
+        return found[:-1]
 
 
 class Pipeline:
@@ -42,8 +59,8 @@ class Pipeline:
 
     def __init__(self, settings: MonitorSettings, model: Model | None = None) -> None:
         self.settings = settings
-        self.front = FrontEnd(settings)
-        self.monitor = MONITORS[settings.kind](settings, self.front.features, model)
+        self._model = model
+        self._build()
         self.kernels = (*self.front.features.kernels, *self.monitor.kernels)
 
     def feed(self, block: Block, every: bool = False) -> Iterator[Progress]:
@@ -52,29 +69,50 @@ class Pipeline:
         That is after every feature vector if `every` is set; else at each change of verdict, and the end.
         """
         seen = self.front.observe(block)
-        done = 0
-        while done < len(seen):
-            used, urgent = self.monitor.step(seen[done : done + 1 if every else None])
+        done, count = 0, len(seen)
+        while done < count:
+            stop = done + 1 if every else count
+            used, urgent = self.monitor.step(seen if stop - done == count else seen[done:stop])
             done += used
             yield Progress(int(seen.rows[done - 1]), urgent)
 
     def result(self) -> Result:
         return self.monitor.result()
 
+    def reset(self) -> None:
+        """The machine has been maintained: forget all but the model."""
+        self._build()
+        self.monitor.renewed()
+
     def snapshot(self) -> dict[str, Any]:
-        return {"features": self.front.features.snapshot(), "monitor": self.monitor.snapshot()}
+        features = {**self.front.features.snapshot(), "side": self.front.waiting.copy()}
+        return {"features": features, "monitor": self.monitor.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.front.features.restore(snapshot["features"])
+        self.front.waiting[:] = snapshot["features"]["side"]
         self.monitor.restore(snapshot["monitor"])
+
+    def _build(self) -> None:
+        features = self.settings.make_features()
+        if self._model is not None:
+            features.load(self._model)
+        self.front = FrontEnd(self.settings, features)
+        self.monitor = MONITORS[self.settings.kind](self.settings, features, self._model)
 
 
 def _columns(block: Block, names: tuple[str, ...]) -> Floats:
     """The named channels in the layout that kernels need, with NaN for any that the block lacks."""
     if names == block.channels:
-        return np.require(block.values, np.float64, ("C", "W"))
+        return _fit_for_kernels(block.values)
     picked = np.full((len(block), len(names)), np.nan)
     for column, name in enumerate(names):
         if name in block.channels:
             picked[:, column] = block.values[:, block.channels.index(name)]
     return picked
+
+
+def _fit_for_kernels(array: Floats) -> Floats:
+    return (
+        array if array.flags.carray and array.dtype == np.float64 else np.array(array, np.float64, order="C")
+    )

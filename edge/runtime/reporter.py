@@ -82,6 +82,10 @@ class Reporter:
         if self._unpublished_utc_s is not None:
             self._send(self._pipeline.result(), self._unpublished_utc_s, now)
 
+    def announce(self, now: float) -> None:
+        """The result has changed without new data."""
+        self._send(self._pipeline.result(), time.time(), now)
+
     def _send(self, result: Result, utc_s: float, now: float) -> None:
         verdict = self._pipeline.monitor.verdict
         if result[verdict] != self._last.get(verdict):

@@ -1,109 +1,121 @@
-"""The demo's plant: its config, its training data, and the story that its machines play out."""
+"""The demo's plant: its training data, and the story that its machines play out. Its config is demo.toml."""
 
+import csv
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from edge.samples import Floats
+from edge.simulate import engine, fleet, turbine
 from edge.simulate.cable import Cable
 from edge.simulate.motor import PHASES, Motor
 from edge.simulate.oil import Oil
 from firmware_bridge import Frame, encode
 
-STORY_S = 36.0
+STORY_S = 30.0
 
-_FRAME_ROWS = 50
-_AMPS_PER_COUNT = 0.001
-_SAMPLE_S, _SAMPLE_H = 0.4, 8.0  # between oil samples: in the demo, and in the engine's life
-_OIL_SAMPLES = 70  # to a fill
-# When each scene of the motor starts, its fault, and what the user is told.
+_TICK_S = 0.05
+_UNITS_PER_COUNT = 0.001
+_OIL_SAMPLE_H = 8.0
+# When each scene starts, the machine, its condition from then on, and what the user is told.
 _SCENES = (
-    (0.0, None, "the motor is healthy"),
-    (6.0, "short_a", "a turn of phase A shorts: a fault that the monitor was trained on"),
-    (12.0, None, "the winding is repaired"),
-    (17.0, "bearing", "a bearing breaks up: a fault that the monitor has never seen"),
-    (23.0, None, "the bearing is replaced"),
+    (0.0, "turbine", "normal", "all is well"),
+    (4.0, "motor", "short_a", "the pump's phase A shorts: a fault that its monitor was trained on"),
+    (7.0, "engine", "small_leak", "the engine's exhaust valve starts to leak"),
+    (10.0, "motor", "normal", "the pump's winding is repaired"),
+    (12.0, "turbine", "offset", "the turbine's thermocouple exhaust_2 starts to read 25 degrees high"),
+    (15.0, "motor", "bearing", "the pump's bearing breaks up: a fault that its monitor has never seen"),
+    (18.0, "engine", "large_leak", "the valve burns through"),
+    (22.0, "motor", "normal", "the bearing is replaced"),
+    (25.0, "engine", "normal", "the valve is replaced"),
 )
-
-_CONFIG = """
-[node]
-id = "demo"
-
-[mqtt]
-url = "{url}"
-
-[sources.drive]
-kind = "serial"
-port = "ttyMOTOR"
-format = "frames"
-channels = ["ia", "ib", "ic"]
-rate_hz = 1000
-scale = {scale}
-
-[sources.lab]
-kind = "mqtt"
-topic = "lab/engine-2"
-
-[monitors.winding]
-kind = "states"
-asset = "pump-1"
-source = "drive"
-channels = ["ia", "ib", "ic"]
-features = {{ kind = "ar", order = 2, window = 200 }}
-
-[monitors.oil]
-kind = "degradation"
-asset = "engine-2"
-source = "lab"
-channels = ["tbn"]
-time = "hours"
-unit = "h"
-limit = 6.0
-"""
 
 
 class Plant:
     def __init__(self, folder: Path, url: str) -> None:
         self.config = folder / "demo.toml"
-        self.config.write_text(_CONFIG.format(url=url, scale=_AMPS_PER_COUNT))
-        self.cable = Cable(folder / "ttyMOTOR")
+        self.config.write_text(
+            files("edge.simulate").joinpath("demo.toml").read_text().replace("BROKER", url)
+        )
+        self.cables = Cable(folder / "ttyMOTOR"), Cable(folder / "ttyENGINE")
         self._folder = folder
-        self._motor = Motor(seed=1)
-        self._frames = self._samples = 0
-        self._scene = -1
+        self._motor, self._engine, self._turbine = (
+            Motor(seed=1),
+            engine.Engine(seed=1),
+            turbine.Turbine(seed=1),
+        )
+        self._compressor = fleet.compressor(seed=100)
+        self._conditions = dict.fromkeys(("motor", "engine", "turbine"), "normal")
+        self._ticks = 0
 
-    def training(self) -> list[list[str]]:
-        """Writes the training files, and returns the arguments of `edge train` for each monitor."""
-        motor = Motor(seed=0)
-        lines = [",".join((*PHASES, "condition"))]
-        for label, rows in (("normal", 30_000), ("short_a", 4000)):
-            currents = motor.run(rows, None if label == "normal" else label)
-            lines += [f"{a:.3f},{b:.3f},{c:.3f},{label}" for a, b, c in currents.tolist()]
-        path = self._folder / "motor.csv"
-        path.write_text("\n".join(lines))
-        return [[str(self.config), "winding", str(path), "--label", "condition"]]
+    def training(self) -> Iterator[list[str]]:
+        """Writes each monitor's training file, and yields the arguments of `edge train` for it."""
+        readings, modes = turbine.Turbine().run(1500)
+        yield self._file("exhaust", turbine.SENSORS, "--label", zip(readings[:, None], modes, strict=True))
+        yield self._file(
+            "life", fleet.COLUMNS, "--by", ((fleet.compressor(seed), seed) for seed in range(12))
+        )
+        motor, diesel = Motor(), engine.Engine()
+        runs = [(motor.run(30_000), "normal"), (motor.run(4000, "short_a"), "short_a")]
+        yield self._file("winding", PHASES, "--label", runs)
+        runs = [(diesel.run(16_000, leak, load), leak) for load in engine.LOADS[1:] for leak in engine.LEAKS]
+        yield self._file("valve", engine.CHANNELS, "--label", runs)
 
     def play(
         self, elapsed_s: float, publish: Callable[[str, bytes], None], tell: Callable[[str], None]
     ) -> None:
         """Send whatever the machines have produced by now. The story repeats."""
-        scene = max(at for at, (start_s, _, _) in enumerate(_SCENES) if start_s <= elapsed_s % STORY_S)
-        if scene != self._scene:
-            self._scene = scene
-            tell(_SCENES[scene][2])
-        while (self._frames + 1) * _FRAME_ROWS <= elapsed_s * self._motor.rate_hz:
-            counts = np.round(self._motor.run(_FRAME_ROWS, _SCENES[scene][1]) / _AMPS_PER_COUNT).astype(
-                np.int16
+        while (self._ticks + 1) * _TICK_S <= elapsed_s:
+            tick = self._ticks % round(STORY_S / _TICK_S)
+            for start_s, machine, condition, text in _SCENES:
+                if tick == round(start_s / _TICK_S):
+                    self._conditions[machine] = condition
+                    tell(text)
+            self._stream()
+            for topic, reading in self._readings(tick):
+                publish(topic, json.dumps(reading).encode())
+            self._ticks += 1
+
+    def _stream(self) -> None:
+        fault = self._conditions["motor"]
+        blocks = (
+            self._motor.run(round(_TICK_S * self._motor.rate_hz), None if fault == "normal" else fault),
+            self._engine.run(round(_TICK_S * self._engine.rate_hz), self._conditions["engine"], 0.75),
+        )
+        for cable, block in zip(self.cables, blocks, strict=True):
+            counts = np.round(block / _UNITS_PER_COUNT).astype(np.int16)
+            cable.write(
+                encode(Frame(counts, self._ticks, round(self._ticks * _TICK_S * 1e6), len(block) / _TICK_S))
             )
-            time_us = round(self._frames * _FRAME_ROWS * 1e6 / self._motor.rate_hz)
-            self.cable.write(encode(Frame(counts, self._frames, time_us, self._motor.rate_hz)))
-            self._frames += 1
-        while self._samples * _SAMPLE_S <= elapsed_s:
-            in_fill = self._samples % _OIL_SAMPLES
-            if in_fill == _OIL_SAMPLES - 1:
-                tell("the oil, past its limit since 500 h, is changed")
-            hours = in_fill * _SAMPLE_H
-            tbn = Oil().tbn(np.array([hours]), seed=self._samples)[0]
-            publish("lab/engine-2", json.dumps({"hours": hours, "tbn": round(tbn, 2)}).encode())
-            self._samples += 1
+
+    def _readings(self, tick: int) -> Iterator[tuple[str, dict[str, float]]]:
+        if tick % 4 == 0:
+            reading = dict(zip(turbine.SENSORS, self._turbine.run(1)[0][0].tolist(), strict=True))
+            reading["exhaust_2"] += 25 * (self._conditions["turbine"] == "offset")
+            yield "plant/turbine-3", reading
+        if tick % 8 == 0:
+            hours = tick // 8 * _OIL_SAMPLE_H
+            yield (
+                "lab/engine-2",
+                {"hours": hours, "tbn": round(Oil().tbn(np.array([hours]), self._ticks)[0], 2)},
+            )
+        row = tick * _TICK_S / STORY_S * len(self._compressor)
+        if int(row) != int(row - _TICK_S / STORY_S * len(self._compressor)) or tick == 0:
+            yield (
+                "plant/compressor-4",
+                dict(zip(fleet.COLUMNS, self._compressor[int(row)].tolist(), strict=True)),
+            )
+
+    def _file(
+        self, monitor: str, columns: tuple[str, ...], flag: str, runs: Iterable[tuple[Floats, Any]]
+    ) -> list[str]:
+        path = self._folder / f"{monitor}.csv"
+        with path.open("w", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow([*columns, "tag"])
+            writer.writerows([*row, tag] for rows, tag in runs for row in rows.round(3).tolist())
+        return [str(self.config), monitor, str(path), flag, "tag"]

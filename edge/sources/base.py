@@ -4,7 +4,7 @@ import logging
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from edge.errors import SettingError, suggest
 from edge.link import BrokerSettings
 from edge.logs import Throttle
-from edge.samples import Block, Floats, usable
+from edge.samples import Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
         """The channels that it carries; none if that is only known from the data."""
         return self.channels
 
-    def check(self, wanted: tuple[str, ...]) -> None:
+    def check(self, wanted: tuple[str, ...], codes: Codes) -> None:
         """Check against the channels that monitors read, without opening a port or a connection."""
         known = self.offered or wanted
         for key, given in self._per_channel().items():
@@ -71,6 +71,7 @@ class Context:
     broker: BrokerSettings
     wanted: tuple[str, ...]  # the channels that monitors read
     ready: threading.Event  # set when there is a block to take
+    codes: Codes = field(default_factory=dict)
 
 
 class Tally:

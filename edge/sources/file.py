@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.errors import EdgeError
 from edge.recordings import Dialect, Recording
-from edge.samples import Block
+from edge.samples import Block, Codes
 from edge.settings import Channels, NotNegative, Text
 from edge.sources.base import QUEUE_BYTES, Context, SourceSettings, ThreadedSource
 from edge.sources.clock import live_block
@@ -34,10 +34,10 @@ class FileSettings(SourceSettings, frozen=True, kw_only=True):
     def dialect(self) -> Dialect:
         return Dialect(self.columns, self.timestamp, self.rate_hz, self.decimal, self.dates, self.encoding)
 
-    def check(self, wanted: tuple[str, ...]) -> None:
-        super().check(wanted)
+    def check(self, wanted: tuple[str, ...], codes: Codes) -> None:
+        super().check(wanted, codes)
         if wanted:
-            with closing(Recording(self.path, self.dialect, wanted).chunks()) as chunks:
+            with closing(Recording(self.path, self.dialect, wanted, codes=codes).chunks()) as chunks:
                 next(chunks)
 
 
@@ -47,7 +47,7 @@ class FileSource(ThreadedSource):
     def __init__(self, name: str, settings: FileSettings, context: Context) -> None:
         super().__init__(name, settings, context)
         self._settings = settings
-        self._channels = context.wanted
+        self._channels, self._codes = context.wanted, context.codes
         self._played_s = 0.0  # the recording's time so far, which only goes forward
         self._began = 0.0
 
@@ -67,7 +67,7 @@ class FileSource(ThreadedSource):
     def _play(self, again: bool) -> None:
         last_s = np.nan
         with closing(
-            Recording(self._settings.path, self._settings.dialect, self._channels).chunks()
+            Recording(self._settings.path, self._settings.dialect, self._channels, codes=self._codes).chunks()
         ) as chunks:
             for chunk in chunks:
                 for _, block in chunk.stretches():

@@ -10,9 +10,9 @@ import numpy as np
 from msgspec import field
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
-from edge.errors import SettingError, listing
+from edge.errors import EdgeError, SettingError, listing
 from edge.link import BrokerSettings, Link, split_url
-from edge.samples import Block, Floats
+from edge.samples import Block, Codes, Floats
 from edge.settings import MAX_CHANNELS, NotNegative, Text
 from edge.sources import payloads
 from edge.sources.base import Context, Source, SourceSettings, Tally
@@ -65,7 +65,8 @@ class MqttSettings(SourceSettings, frozen=True, kw_only=True):
 class MessageReader:
     """Messages in, blocks out. No I/O."""
 
-    def __init__(self, settings: MqttSettings, wanted: tuple[str, ...], tally: Tally) -> None:
+    def __init__(self, settings: MqttSettings, wanted: tuple[str, ...], tally: Tally, codes: Codes) -> None:
+        self._codes = codes
         self._settings = settings
         self._tally = tally
         self._paths = {name: settings.fields.get(name, name) for name in wanted or settings.offered}
@@ -81,7 +82,14 @@ class MessageReader:
 
     def feed(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         try:
-            document = payloads.decode(payload, self._settings.format)
+            words = payload[:1].isalpha() and any(
+                self._settings.topics.get(name) == topic for name in self._codes
+            )
+            document = (
+                payload[:256].decode(errors="replace")
+                if words
+                else payloads.decode(payload, self._settings.format)
+            )
             stamp = (
                 payloads.gather(document, self._settings.timestamp) if self._settings.timestamp else ABSENT
             )
@@ -109,11 +117,28 @@ class MessageReader:
         if not columns:
             keys = listing(map(ascii, document)) if isinstance(document, dict) else "no map"
             raise PayloadError(f"found none of {listing(self._paths.values())}; the payload has {keys}")
-        values = payloads.table(columns)
+        values = self._table(columns)
         if self._settings.timestamp is None:
             return self._clock.stamp(tuple(columns), values, now)
         stamps = payloads.timestamps(time.time() if stamp in (ABSENT, None) else stamp, len(values))
         return self._timed(self._clock.stamp(tuple(columns), values, now), stamps)
+
+    def _table(self, columns: dict[str, Any]) -> Floats:
+        for name in self._codes.keys() & columns.keys():
+            found = columns[name]
+            columns[name] = (
+                [self._code(name, item) for item in found]
+                if isinstance(found, list)
+                else self._code(name, found)
+            )
+        return payloads.table(columns)
+
+    def _code(self, channel: str, value: Any) -> Any:
+        try:
+            return self._codes[channel](value.strip()) if isinstance(value, str) else value
+        except EdgeError as error:  # the readings beside it are still good
+            self._tally.fault("malformed", str(error))
+            return None
 
     def _timed(self, arrived: Block, stamps: Floats) -> Block:
         """The sender's own times. One for a whole block is that of its first row."""
@@ -135,7 +160,7 @@ class MessageReader:
                 value = document if _is_bare(document) else payloads.gather(document, path)
                 if value is ABSENT:
                     raise PayloadError(f"expected a bare number, or a map with {path}")
-                arrived[name] = payloads.table({name: value})[:, 0]
+                arrived[name] = self._table({name: value})[:, 0]
         blocks = []
         sizes = {len(column) for column in (*arrived.values(), *self._gathered.values())}
         if len({len(column) for column in arrived.values()}) > 1:
@@ -193,7 +218,7 @@ class MqttSource(Source):
     def __init__(self, name: str, settings: MqttSettings, context: Context) -> None:
         super().__init__(name, settings, context)
         self.settings = settings
-        self.reader = MessageReader(settings, context.wanted, self.tally)
+        self.reader = MessageReader(settings, context.wanted, self.tally, context.codes)
         broker = context.broker
         if settings.url not in (None, broker.url):  # another broker must never be sent this one's password
             broker = BrokerSettings(url=str(settings.url), keepalive_s=broker.keepalive_s)

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from edge.features import Observations
 from edge.modelfile import Model
 
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """The feature vectors of one machine under one label, in the order that they were recorded."""
+    """The feature vectors of one machine, in the order that they were recorded."""
 
     run: str
-    label: str  # "normal" where the user gave none
     seen: Observations
+    labels: NDArray[np.object_]  # of each vector; "normal" where the user gave none
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,8 @@ class Outbox:
     def put(self, parcel: Parcel) -> None:
         """Past the caps, the oldest waiting messages are dropped."""
         with self._lock:
-            self._latest[parcel.topic] = parcel
+            if parcel.retain:
+                self._latest[parcel.topic] = parcel
             self._live.append(parcel)
             self._bytes += len(parcel.payload)
             while len(self._live) + len(self._history) > MAX_MESSAGES or self._bytes > MAX_BYTES:
@@ -72,7 +73,7 @@ class Outbox:
             for parcel in waiting:
                 if now - parcel.made >= LATE_S and parcel.worth_keeping:
                     self._history.append(replace(parcel, topic=f"{parcel.topic}/history", retain=False))
-            covered = {parcel.topic for parcel in fresh if parcel is self._latest[parcel.topic]}
+            covered = {parcel.topic for parcel in fresh if parcel is self._latest.get(parcel.topic)}
             self._live = deque(
                 [*fresh, *(last for topic, last in self._latest.items() if topic not in covered)]
             )

@@ -3,11 +3,12 @@
 import itertools
 import time
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTMessage
 
 from edge.errors import SettingError, suggest
 from edge.link import BrokerSettings, Link
 from edge.settings import NotNegative, Positive
+from edge.uplink.commands import MAX_COMMAND_BYTES, CommandQueue
 from edge.uplink.encodings import ENCODINGS
 from edge.uplink.messages import Fields, Stamper, envelope, status_topic
 from edge.uplink.outbox import Outbox, Parcel
@@ -27,9 +28,12 @@ class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
 
 
 class Publisher(Link):
-    def __init__(self, node: str, settings: UplinkSettings) -> None:
+    def __init__(self, node: str, settings: UplinkSettings, command_topics: list[str]) -> None:
         super().__init__(settings, f"edge.{node}", "uplink")
         self.outbox = Outbox()
+        self.commands = CommandQueue()
+        self._command_topics = command_topics
+        self._to_check: list[str] = []
         self._status_topic = status_topic(node)
         self._encode = ENCODINGS[settings.format]
         self._stamper = Stamper()
@@ -40,6 +44,11 @@ class Publisher(Link):
         """Retained, and at least once. Never waits for the network."""
         payload = self._encode(self._stamper.stamp(topic, fields, utc_s))
         self.outbox.put(Parcel(topic, payload, time.monotonic(), worth_keeping=topic != self._status_topic))
+        self.wake()
+
+    def answer(self, topic: str, fields: Fields) -> None:
+        payload = self._encode(self._stamper.stamp(topic, fields, time.time()))
+        self.outbox.put(Parcel(topic, payload, time.monotonic(), worth_keeping=False, retain=False))
         self.wake()
 
     def publish_status(self, fields: Fields) -> None:
@@ -61,8 +70,25 @@ class Publisher(Link):
     def on_connected(self, client: Client) -> None:
         self._ticket_of.clear()
         self.outbox.reconnected(time.monotonic())
+        if self._command_topics:
+            client.subscribe([(topic, 1) for topic in self._command_topics])
+
+    def on_message(self, message: MQTTMessage) -> None:
+        if self.commands.receive(
+            message.topic, bytes(message.payload[: MAX_COMMAND_BYTES + 1]), message.retain
+        ):
+            self._to_check.append(message.topic)
+
+    def on_subscribed(self) -> None:
+        self.commands.subscribed(time.monotonic())
+
+    def on_lost(self) -> None:
+        self._to_check.clear()
+        self.commands.disconnected()
 
     def on_turn(self, client: Client) -> None:
+        while self._to_check:
+            client.subscribe(self._to_check.pop(0), 1)
         while self.outbox.in_flight < _WINDOW:
             ticket = next(self._tickets)
             if (parcel := self.outbox.take(ticket)) is None:

@@ -15,7 +15,7 @@ class Reader:
     def __init__(self, wanted=("a", "b"), **keys):
         self.tally = Tally("test")
         table = {"kind": "mqtt", **({} if "topics" in keys else {"topic": "t"}), **keys}
-        self.reader = MessageReader(read_settings(table, MqttSettings, "source"), wanted, self.tally)
+        self.reader = MessageReader(read_settings(table, MqttSettings, "source"), wanted, self.tally, {})
 
     def blocks(self, payload, topic="t", now=0.0, resent=False):
         payload = payload if isinstance(payload, bytes) else json.dumps(payload).encode()

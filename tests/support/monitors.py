@@ -2,35 +2,34 @@
 
 import numpy as np
 
-from edge.features import FEATURES
+from edge.analysis.dataset import Piece
+from edge.features import read_features
 from edge.monitors import MONITORS
-from edge.runtime.pipeline import FrontEnd, Pipeline
+from edge.runtime.pipeline import Pipeline
 from edge.samples import Block
 from edge.settings import read_settings
-from edge.training.examples import Example
-from edge.training.trainer import TRAINERS
+from edge.training.trainer import train
 
 
 def settings_for(kind, features=None, **table):
-    ready = {}
-    if features:
-        ready["features"] = read_settings(features, FEATURES[features["kind"]].settings_type, "features")
+    ready = {"features": read_features(features, "features")} if features else {}
     return read_settings({"kind": kind, **table}, MONITORS[kind].settings_type, "monitor", **ready)
 
 
 def block_for(settings, values, rate_hz=1.0, start_s=0.0):
+    """The columns are the monitor's inputs: channels, timing channels, side channels, time."""
     values = np.asarray(values, dtype=float).reshape(len(values), -1)
     return Block(settings.inputs, values, start_s + np.arange(len(values)) / rate_hz)
 
 
 def fit(settings, *runs, rate_hz=1.0):
     """Each run is an array, or a label and an array."""
-    runs = [run if isinstance(run, tuple) else ("normal", run) for run in runs]
-    examples = [
-        Example(str(at), label, FrontEnd(settings).observe(block_for(settings, values, rate_hz)))
-        for at, (label, values) in enumerate(runs)
+    runs = [run if isinstance(run, tuple) else (None, run) for run in runs]
+    files = [
+        [Piece(str(at), label, 0, block_for(settings, rows, rate_hz))]
+        for at, (label, rows) in enumerate(runs)
     ]
-    return TRAINERS[settings.kind](settings, FrontEnd(settings).features, examples).model
+    return train(settings, files).model
 
 
 def results(pipeline, block):

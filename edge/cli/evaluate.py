@@ -1,0 +1,110 @@
+"""edge evaluate CONFIG MONITOR FILE..."""
+
+import argparse
+import dataclasses
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from edge.analysis.dataset import Dataset
+from edge.analysis.health import score_classifier, score_states
+from edge.analysis.prognosis import Truth, score_prognosis
+from edge.analysis.scorecard import MEANINGS, Scorecard, show
+from edge.analysis.sensors import score_sensors
+from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset, positive
+from edge.errors import EdgeError
+from edge.recordings import Dialect, Recording
+from edge.runtime.config import ConfigFile
+from edge.uplink.encodings import to_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    add_normal_argument(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="default: MONITOR-report.html beside the config"
+    )
+    parser.add_argument("--no-report", action="store_true")
+    sensors = parser.add_argument_group("for sensors")
+    sensors.add_argument(
+        "--cases", type=count, default=12, metavar="N", help="sets of faults to inject (default: 12)"
+    )
+    sensors.add_argument("--seed", type=count, default=1, metavar="N")
+    lives = parser.add_argument_group(
+        "for a prognosis; by default a run fails at its limit, or else at its end"
+    )
+    truth = lives.add_mutually_exclusive_group()
+    truth.add_argument("--truth", metavar="COLUMN", help="the column of true remaining life")
+    truth.add_argument(
+        "--truth-file", type=Path, metavar="FILE", help="each run's life after its last row, one to a line"
+    )
+    lives.add_argument("--last", action="store_true", help="score only each run's final result")
+    lives.add_argument(
+        "--cap", type=positive, default=math.inf, metavar="LIFE", help="cap rul and the truth, for the error"
+    )
+
+
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    config = ConfigFile(arguments.config)
+    dataset = open_dataset(config, arguments)
+    path = arguments.report or config.path.with_name(f"{arguments.monitor}-report.html")
+    if not arguments.no_report:
+        from edge.analysis.report import render  # now, so that a missing extra is known before the work
+
+        if path.resolve() in [
+            file.resolve() for file in (config.path, config.model_path(arguments.monitor), *dataset.paths)
+        ]:
+            raise EdgeError(f"the report would overwrite {path}")
+    card = _score(config, dataset, arguments)
+    if arguments.json:
+        print(to_json({**card.figures, **({"confusion": card.confusion} if card.confusion else {})}).decode())
+    else:
+        _print_table(card)
+    if not arguments.no_report:
+        about = f"{dataset.settings.kind}, on {', '.join(file.name for file in dataset.paths)}"
+        try:
+            path.write_text(render(f"Evaluation of {arguments.monitor}", about, card), "utf-8", "replace")
+        except OSError as error:
+            raise EdgeError(f"{path}: cannot write the report: {error.strerror}; see --report") from None
+        print(f"wrote {path}", file=sys.stderr)
+
+
+def _score(config: ConfigFile, dataset: Dataset, arguments: argparse.Namespace) -> Scorecard:
+    make_pipeline = config.pipeline_maker(arguments.monitor)
+    match dataset.settings.kind:
+        case "states":
+            return score_states(dataset, make_pipeline, arguments.normal)
+        case "classifier":
+            return score_classifier(dataset, make_pipeline)
+        case "sensors":
+            return score_sensors(dataset, make_pipeline, arguments.cases, arguments.seed)
+    after_end: tuple[float, ...] = ()
+    if arguments.truth_file:
+        chunks = Recording(arguments.truth_file, Dialect(columns=("life",)), ("life",)).chunks()
+        after_end = tuple(np.concatenate([chunk.block.values[:, 0] for chunk in chunks]).tolist())
+    dataset = dataclasses.replace(dataset, extra=(arguments.truth,) if arguments.truth else ())
+    return score_prognosis(
+        dataset, make_pipeline, Truth(arguments.truth, after_end, arguments.last, arguments.cap)
+    )
+
+
+def _print_table(card: Scorecard) -> None:
+    width = max(map(len, card.figures))
+    for key, value in card.figures.items():
+        print(f"{key:{width}}  {show(value):>9}  {MEANINGS[key]}")
+    if card.confusion:
+        rows = [["truth \\ result", *next(iter(card.confusion.values()))]]
+        rows += [[label, *map(show, counts.values())] for label, counts in card.confusion.items()]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        print()
+        for label, *cells in rows:
+            print(label.ljust(first), *(cell.rjust(w + 1) for cell, w in zip(cells, widths, strict=True)))

@@ -1,0 +1,197 @@
+"""`classifier`: which labelled condition is this, as the classes drift?"""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from edge.errors import EdgeError, SettingError
+from edge.features import Features, Observations
+from edge.kernels.memory import keep_vector
+from edge.kernels.random import SCHEMES
+from edge.modelfile import Model
+from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of
+from edge.monitors.perceptrons import Bootstrap, Marginal, Perceptrons
+from edge.samples import Floats, usable
+from edge.settings import MAX_NAME_LENGTH, Positive, Seed, Text, check_distinct
+
+MOST_FEATURES = 64
+MOST_FROM_ONE_LABEL = 64  # vectors learnt from a late label, however long its span
+
+_SCALING_ROWS = 10_000  # after these the inputs' scale is fixed
+_FARTHEST_SD = 10.0
+_PRESENT, _STOPPED, _KEPT, _LABELS = range(4)
+
+
+class ClassifierSettings(MonitorSettings, frozen=True, kw_only=True):
+    classes: Annotated[
+        tuple[Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)] | int, ...],
+        Meta(min_length=2, max_length=16),
+    ]
+    label: Text | None = None
+    filter: Literal["marginal", "bootstrap"] = "marginal"
+    hidden: Annotated[int, Meta(ge=1, le=64)] | None = None
+    particles: Annotated[int, Meta(ge=4, le=20_000)] | None = None
+    drift: Positive = 0.2
+    resampling: Literal["systematic", "residual", "multinomial"] = "systematic"
+    move: bool = True
+    memory: Annotated[int, Meta(ge=16, le=65_536)] = 1024
+    seed: Seed = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_distinct("classes", self.names)
+        if LEARNING in self.names:
+            raise SettingError("classes", f"has {LEARNING!r}, which is reserved")
+        if self.label in self.channels:
+            raise SettingError("label", f"is {self.label!r}, which is also in channels; list it only here")
+        if (size := self.make_features().size) > MOST_FEATURES:
+            advice = 'reduce them with features = { kind = "pca", of = ... }'
+            raise SettingError("features", f"gives {size} inputs, and the limit is {MOST_FEATURES}; {advice}")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.classes))
+
+    @property
+    def side_channels(self) -> tuple[str, ...]:
+        return (self.label or "",)  # without a channel, a file's label column comes under the empty name
+
+    @property
+    def label_codes(self) -> dict[str, float]:
+        """A label channel carries the class's place in `classes`, or the class itself if all are numbers."""
+        try:
+            return {name: float(name) for name in self.names}
+        except ValueError:
+            return {name: float(at) for at, name in enumerate(self.names)}
+
+    def fitted_with(self) -> dict[str, Any]:
+        shape = {"filter": self.filter, "hidden": self.hidden, "particles": self.particles, "seed": self.seed}
+        return {**super().fitted_with(), "classes": list(self.names), **shape}
+
+
+class Classifier(Monitor):
+    settings_type = ClassifierSettings
+    topic = "health"
+    verdict = "state"
+    needs_model = False
+
+    def __init__(self, settings: ClassifierSettings, features: Features, model: Model | None) -> None:
+        self._settings = settings
+        self._names = settings.names
+        self._class_of_code = {code: at for at, code in enumerate(settings.label_codes.values())}
+        size, classes = features.size, len(self._names)
+        self._filter: Perceptrons
+        if settings.filter == "marginal":
+            self._filter = Marginal(
+                size, classes, settings.hidden or 8, settings.particles or 24, settings.seed
+            )
+        else:
+            options = settings.drift, SCHEMES.index(settings.resampling), settings.move
+            self._filter = Bootstrap(
+                size, classes, settings.hidden or 4, settings.particles or 500, settings.seed, *options
+            )
+        self.kernels = (*self._filter.kernels, keep_vector)
+        self._moments = np.zeros((3, size))  # count, mean and sum of squared deviations
+        self._memory = np.zeros((settings.memory, 2 + size))
+        self._p = np.full(classes, 1 / classes)
+        self._unused = self._p.copy()
+        self._now = np.zeros(4)
+        if model is not None:
+            for name, array in self.learnt().items():
+                array[...] = model.array(name, *array.shape)
+
+    def learnt(self) -> Snapshot:
+        """What a model keeps."""
+        weights = {name: array for name, array in self._filter.state().items() if name != "rng"}
+        return {**weights, "moments": self._moments, "labels": self._now[_LABELS : _LABELS + 1]}
+
+    def fix_scale(self, values: Floats) -> None:
+        """Standardise by these vectors from now on, rather than by those seen so far."""
+        self._moments[:] = (
+            np.full(values.shape[1], _SCALING_ROWS),
+            values.mean(axis=0),
+            _SCALING_ROWS * values.var(axis=0),
+        )
+
+    def step(self, seen: Observations) -> tuple[int, bool]:
+        assert seen.side is not None
+        before = self._state_name()
+        for index, stopped in enumerate(self._settings.stopped(seen).tolist()):
+            self._now[_STOPPED] = stopped
+            if not stopped:
+                label = self._class_of_code.get(float(seen.side[index, 0]))
+                self._observe(seen.values[index], float(seen.times[index]) + seen.epoch_s, label)
+            if self._state_name() != before:
+                return index + 1, True
+        return len(seen), False
+
+    def result(self) -> Result:
+        state = self._state_name()
+        if self._now[_STOPPED]:
+            return {"state": state, "quality": "good", "p": dict.fromkeys(self._names, 0.0) | {OFF: 1.0}}
+        quality = quality_of(int(self._now[_PRESENT]), self._moments.shape[1])
+        return {
+            "state": state,
+            "quality": quality,
+            "p": dict(zip(self._names, self._p.tolist(), strict=True)),
+        }
+
+    def teach(self, label: str, start_s: float, end_s: float) -> int:
+        """Learn that the machine was in this class between two UTC times. Returns the vectors used."""
+        if (wanted := self._class_of_code.get(self._settings.label_code(label))) is None:
+            raise EdgeError("the label is empty")
+        kept = self._memory[: int(self._now[_KEPT])]
+        inside = kept[(kept[:, 0] >= start_s) & (kept[:, 0] <= end_s)]
+        if not len(inside):
+            raise EdgeError("no readings are remembered from that span")
+        inside = inside[np.argsort(inside[:, 1])]
+        chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), MOST_FROM_ONE_LABEL)).astype(int)]
+        for row in chosen:
+            inputs = self._standardise(row[2:])
+            self._filter.predict(inputs, self._unused)
+            self._filter.learn(inputs, wanted)
+        self._now[_LABELS] += len(chosen)
+        return len(chosen)
+
+    def _state_name(self) -> str:
+        if self._now[_STOPPED]:
+            return OFF
+        return LEARNING if self._p.min() == self._p.max() else self._names[self._p.argmax()]
+
+    def _observe(self, values: Floats, utc_s: float, label: int | None) -> None:
+        now = self._now
+        present = usable(values)
+        now[_PRESENT] = count = np.count_nonzero(present)
+        if not count:
+            return
+        self._rescale(values, present)
+        inputs = self._standardise(values)
+        at = keep_vector(self._memory, int(now[_KEPT]), utc_s, values)
+        now[_KEPT] = max(now[_KEPT], at + 1)
+        self._filter.predict(inputs, self._p if now[_LABELS] else self._unused)
+        if label is not None:
+            self._filter.learn(inputs, label)
+            now[_LABELS] += 1
+
+    def _rescale(self, values: Floats, present: Any) -> None:
+        count, mean, squares = self._moments
+        if count.min() >= _SCALING_ROWS:
+            return
+        present = present & (count < _SCALING_ROWS)
+        reach = np.where((count > 20) & (squares > 0), _FARTHEST_SD * np.sqrt(squares / (count + 1)), np.inf)
+        step = np.clip(np.where(present, values - mean, 0.0), -reach, reach)
+        count += present
+        mean += step / np.maximum(count, 1)
+        squares += step * step * (1 - 1 / np.maximum(count, 1))
+
+    def _standardise(self, values: Floats) -> Floats:
+        count, mean, squares = self._moments
+        deviation = np.where(usable(values) & (squares > 0), values - mean, 0.0)
+        return np.clip(
+            deviation / np.sqrt(squares / np.maximum(count, 1) + 1e-200), -_FARTHEST_SD, _FARTHEST_SD
+        )
+
+    def _state(self) -> Snapshot:
+        own = {"moments": self._moments, "memory": self._memory, "p": self._p}
+        return {**self._filter.state(), **own, "now": self._now}

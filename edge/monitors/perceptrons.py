@@ -1,0 +1,103 @@
+"""The two particle filters that `classifier` can run, on standardised inputs."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from edge.kernels import mlp_bootstrap as bootstrap
+from edge.kernels import mlp_marginal as marginal
+from edge.kernels.jit import Kernel
+from edge.kernels.random import normals
+from edge.monitors.base import Snapshot
+from edge.samples import Floats
+
+
+class Perceptrons(ABC):
+    kernels: ClassVar[tuple[Kernel[..., Any], ...]]
+
+    @abstractmethod
+    def predict(self, inputs: Floats, p: Floats) -> None:
+        """Fill `p` with each class's probability."""
+
+    @abstractmethod
+    def learn(self, inputs: Floats, label: int) -> None:
+        """Call `predict` on the same inputs first. Weights drift only here, so never for want of labels."""
+
+    @abstractmethod
+    def state(self) -> Snapshot: ...
+
+
+class Bootstrap(Perceptrons):
+    kernels = (bootstrap.bootstrap_predict, bootstrap.bootstrap_learn)
+
+    _PRIOR_VARIANCE = 10.0  # the paper's
+
+    def __init__(
+        self,
+        inputs: int,
+        classes: int,
+        units: int,
+        particles: int,
+        seed: int,
+        drift: float,
+        scheme: int,
+        move: bool,
+    ) -> None:
+        self._rng = np.array([seed], dtype=np.uint64)
+        size = units * (inputs + 1) + (classes - 1) * (units + 1)
+        self._weights = normals(self._rng, size, particles) * self._PRIOR_VARIANCE**0.5
+        self._options = drift, scheme, move
+        self._layers = np.zeros((units, particles)), np.zeros((classes, particles))
+        self._work = np.zeros((size, particles)), np.zeros((size, particles)), np.zeros((2, particles))
+        self._parents = np.zeros(particles, dtype=np.int64)
+
+    def predict(self, inputs: Floats, p: Floats) -> None:
+        bootstrap.bootstrap_predict(self._weights, inputs, *self._layers, p)
+
+    def learn(self, inputs: Floats, label: int) -> None:
+        bootstrap.bootstrap_learn(
+            self._weights, inputs, label, *self._options, self._rng, *self._layers, *self._work, self._parents
+        )
+
+    def state(self) -> Snapshot:
+        return {"weights": self._weights, "rng": self._rng}
+
+
+class Marginal(Perceptrons):
+    kernels = (marginal.marginal_classify, marginal.marginal_learn)
+
+    _DRIFTS = (1e-4, 2e-3, 2e-2, 0.1)
+    _LINEAR_VARIANCES = (4.0, 100.0)
+    _HIDDEN_VARIANCES = (0.0, 30.0, 300.0)
+
+    def __init__(self, inputs: int, classes: int, units: int, particles: int, seed: int) -> None:
+        rng = np.array([seed], dtype=np.uint64)
+        self._layers = normals(rng, particles, units, inputs + 1) * 2.5 / inputs**0.5
+        self._layers[..., 0] *= inputs**0.5 / 2
+        traits = np.zeros((marginal.TRAIT_ROWS, particles))
+        at = np.arange(particles)
+        traits[marginal.DRIFT] = np.take(self._DRIFTS, at, mode="wrap")
+        traits[marginal.LINEAR_VARIANCE] = np.take(self._LINEAR_VARIANCES, at // 4, mode="wrap")
+        traits[marginal.HIDDEN_VARIANCE] = np.take(self._HIDDEN_VARIANCES, at, mode="wrap")
+        size = 1 + inputs + units
+        variances = np.repeat(
+            traits[[marginal.LINEAR_VARIANCE, marginal.HIDDEN_VARIANCE]], [1 + inputs, units], 0
+        )
+        covariances = np.zeros((particles, classes, size, size))
+        covariances[..., range(size), range(size)] = variances.T[:, None]
+        self._belief = np.zeros((particles, classes, size)), covariances, traits
+        self._work = np.zeros((3, size))
+        self._scores = np.zeros((2, classes))
+        self._chances = np.zeros((particles, classes))
+
+    def predict(self, inputs: Floats, p: Floats) -> None:
+        marginal.marginal_classify(
+            self._layers, *self._belief, inputs, self._work, self._scores, self._chances, p
+        )
+
+    def learn(self, inputs: Floats, label: int) -> None:
+        marginal.marginal_learn(self._layers, *self._belief, inputs, label, self._work, self._chances)
+
+    def state(self) -> Snapshot:
+        return dict(zip(("means", "covariances", "traits"), self._belief, strict=True))

@@ -1,0 +1,198 @@
+"""`sensors`: what should each sensor read, and which one is off?"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from msgspec import Meta
+
+from edge.errors import EdgeError, SettingError
+from edge.features import Features, Observations
+from edge.kernels import ssar, suspects
+from edge.modelfile import Model
+from edge.monitors.base import LEARNING, NORMAL, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of
+from edge.samples import Floats, usable
+from edge.settings import Positive, Text
+
+DEVIATING = "deviating"
+MOST_SENSORS = 64
+MOST_MODES = 12
+
+_FARTHEST_SD = 1e4
+_GAP_STEPS = 10  # usual steps, after which the last reading says nothing about this one
+_PRESENT, _STOPPED, _STARTED, _LAST_TIME, _USUAL_STEP, _DISTANCE, _STRANGE = range(7)
+
+
+class SensorsSettings(MonitorSettings, frozen=True, kw_only=True):
+    modes: Annotated[int, Meta(ge=1, le=MOST_MODES)] | None = None
+    stacked: bool = False
+    transition_mode: bool | Text = False
+    cross_check: bool = True
+    iterations: Annotated[int, Meta(ge=1, le=50)] = 3
+    tolerance: Positive = 1.0
+    confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.features.kind != "rows":
+            raise SettingError("features", "is set, but this kind estimates the readings themselves")
+        if len(self.channels) > MOST_SENSORS:
+            raise SettingError(
+                "channels", f"has {len(self.channels)} names; this kind takes at most {MOST_SENSORS}"
+            )
+
+    def fitted_with(self) -> dict[str, Any]:
+        own = {"modes": self.modes, "stacked": self.stacked, "transition_mode": self.transition_mode}
+        return {**super().fitted_with(), **own}
+
+
+class Sensors(Monitor):
+    settings_type = SensorsSettings
+    topic = "health"
+    verdict = "state"
+    needs_model = True
+    kernels = (suspects.cross_check, ssar.ssar_step, suspects.settle)
+
+    def __init__(self, settings: SensorsSettings, features: Features, model: Model | None) -> None:
+        assert model is not None
+        self._settings = settings
+        self._modes = model.labels
+        d, modes = features.size, len(model.labels)
+        size = 2 * d if settings.stacked else d
+        self._offset, self.unit, self._floors = model.array("scaling", 3, d)
+        self._centres = model.array("centres", modes, size)
+        stationary, transition, innovation = model.array("laws", 3, modes, size, size)
+        self._laws = np.stack(
+            [stationary, transition, transition.transpose(0, 2, 1), innovation], axis=1
+        ).copy()
+        self._switches = model.array("switches", modes, modes)
+        self._shares = model.array("shares", modes)
+        self._mixture = (
+            self._centres[:, :d].copy(),
+            model.array("precisions", modes, d, d),
+            model.array("peaks", modes),
+        )
+        self._limits = model.array("limits", suspects.LIMIT_ROWS, d)
+        if min(self.unit.min(), self._floors.min(), self._shares.min(), self._limits[:2].min()) <= 0:
+            raise EdgeError("the model's scales are not positive; train it again")
+        self._limits[[suspects.DRIFT_LIMIT, suspects.JUMP_LIMIT]] *= settings.tolerance
+        self._strange = model.array("strange", 1)[0] * settings.tolerance**2
+        self._gates = self._limits[suspects.JUMP_LIMIT] * settings.cross_check
+        self._few = max(d // 3, 1)  # more suspects than this point to the machine
+        self._most = min(max(d // 2, self._few + 1), max(d - 1, 1))
+
+        self._belief = self._shares.copy(), self._centres.copy(), stationary.copy()
+        self.sensors = np.zeros((ssar.SENSOR_ROWS, d))
+        self.sensors[ssar.THETA] = self._floors
+        self.ledger = np.zeros((suspects.LEDGER_ROWS, d))
+        self._now = np.zeros(7)
+        self._reading, self._trusted = np.zeros(d), np.zeros(d)
+        self._check_work = np.zeros((modes, d, d)), np.zeros(modes), np.zeros((3, modes, d))
+        self._filter_work = (
+            np.zeros((2, 2 * modes)),
+            np.zeros((2 * modes, 3, d)),
+            np.zeros((2 * modes + 1, d, d)),
+            np.zeros((2, size, size)),
+            np.zeros((2, size)),
+        )
+
+    @property
+    def distance(self) -> float:
+        """Of the trusted readings from the nearest mode: squared, and for each sensor."""
+        return float(self._now[_DISTANCE])
+
+    def step(self, seen: Observations) -> tuple[int, bool]:
+        before = self._state_name()
+        readings = np.clip((seen.values - self._offset) / self.unit, -_FARTHEST_SD, _FARTHEST_SD)
+        readings[~usable(seen.values)] = np.nan
+        for index, stopped in enumerate(self._settings.stopped(seen).tolist()):
+            self._now[_STOPPED] = stopped
+            if not stopped:
+                self._observe(readings[index], float(seen.times[index]))
+            if self._state_name() != before:
+                return index + 1, True
+        return len(seen), False
+
+    def result(self) -> Result:
+        state, channels = self._state_name(), self._settings.channels
+        watching = state in (NORMAL, DEVIATING)
+        named = self._named() if watching else []
+        machine = state == DEVIATING and (len(named) > self._few or self._is_strange())
+        if machine and not named:
+            named = np.flatnonzero(np.abs(self._reading) >= 0.5 * np.nanmax(np.abs(self._reading))).tolist()
+        estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self._offset).tolist()
+        # How near the limit the worst sensor is, on the side of a half that agrees with the verdict.
+        score = float(np.fmax.reduce(self.ledger[suspects.SCORE], initial=0.0))
+        p = 1 / (1 + math.exp(min(8 * (1 - score**2), 50)))
+        p = max(p, 0.9) if state == DEVIATING else min(p, 0.49)
+        return {
+            "state": state,
+            "quality": "good" if state == OFF else quality_of(int(self._now[_PRESENT]), len(channels)),
+            "p": {NORMAL: 0.0, DEVIATING: 0.0, OFF: 1.0} if state == OFF else {NORMAL: 1 - p, DEVIATING: p},
+            "estimate": dict(zip(channels, estimates, strict=True)) if watching else dict.fromkeys(channels),
+            "suspects": [channels[at] for at in named],
+            "cause": "machine" if machine else "sensor" if named else None,
+            "mode": self._modes[self._belief[0].argmax()] if watching else None,
+        }
+
+    def _named(self) -> list[int]:
+        return np.flatnonzero(self.ledger[suspects.DISTRUSTED] >= self._settings.confirm).tolist()
+
+    def _is_strange(self) -> bool:
+        return bool(self._now[_STRANGE] >= self._settings.confirm)
+
+    def _state_name(self) -> str:
+        if self._now[_STOPPED] or not self._now[_STARTED]:
+            return OFF if self._now[_STOPPED] else LEARNING
+        deviating = self.ledger[suspects.DISTRUSTED].max() >= self._settings.confirm or self._is_strange()
+        return DEVIATING if deviating else NORMAL
+
+    def _observe(self, reading: Floats, time: float) -> None:
+        now = self._now
+        now[_PRESENT] = present = len(reading) - np.count_nonzero(np.isnan(reading))
+        if not present:
+            return
+        self._reading[:] = reading
+        self._mind_the_gap(time)
+        now[_DISTANCE] = suspects.cross_check(
+            reading, *self._mixture, self._limits, self._most, self.ledger, *self._check_work, self._trusted
+        )
+        now[_STRANGE] = now[_STRANGE] + 1 if now[_DISTANCE] > self._strange else 0
+        checked = self._settings.cross_check
+        ssar.ssar_step(
+            self._trusted if checked else reading,
+            self._centres,
+            self._laws,
+            self._switches,
+            self._floors,
+            self._gates,
+            self._settings.iterations,
+            *self._belief,
+            self.sensors,
+            *self._filter_work,
+        )
+        suspects.settle(reading, self.sensors, self._limits, self._most, self.ledger)
+        if not checked:
+            self.ledger[suspects.ESTIMATE] = self.sensors[ssar.ESTIMATE]
+
+    def _mind_the_gap(self, time: float) -> None:
+        now = self._now
+        step = time - now[_LAST_TIME] if now[_STARTED] else math.nan
+        if step > max(_GAP_STEPS * now[_USUAL_STEP], 1.0) and now[_USUAL_STEP]:
+            for belief, prior in zip(
+                self._belief, (self._shares, self._centres, self._laws[:, ssar.STATIONARY]), strict=True
+            ):
+                belief[:] = prior
+        if step > 0:
+            now[_USUAL_STEP] = max(min(step, 2 * now[_USUAL_STEP] or step), 0.9 * now[_USUAL_STEP])
+        now[_STARTED], now[_LAST_TIME] = True, time
+
+    def _state(self) -> Snapshot:
+        belief = dict(zip(("p", "means", "covariances"), self._belief, strict=True))
+        return {
+            **belief,
+            "sensors": self.sensors,
+            "ledger": self.ledger,
+            "reading": self._reading,
+            "now": self._now,
+        }

@@ -1,0 +1,189 @@
+"""`trajectories`: how long is left, judging by the lives of earlier machines?"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from msgspec import Meta
+
+from edge.errors import EdgeError, SettingError
+from edge.features import Features, Observations
+from edge.kernels import library
+from edge.modelfile import Model
+from edge.monitors.base import Snapshot
+from edge.monitors.health_index import HealthIndex
+from edge.monitors.prognosis import Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
+from edge.samples import Floats
+from edge.settings import Channels
+
+_OUTLIER_SD = 8.0
+_FARTHEST_SD = 1e6
+_RECENT_READINGS = 8
+
+
+class TrajectoriesSettings(PrognosisSettings, frozen=True, kw_only=True):
+    conditions: Channels = ()
+    weighting: Literal["loose", "last", "sum"] = "loose"
+    library: Annotated[int, Meta(ge=2, le=2000)] = 300
+    indices: Annotated[int, Meta(ge=1, le=8)] = 4
+    particles: Annotated[int, Meta(ge=256, le=65_536)] = 4096
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.conditions:
+            if name in (*self.channels, self.time):
+                raise SettingError(
+                    "conditions", f"has {name!r}, which is also a channel or the time; list it once"
+                )
+
+    @property
+    def side_channels(self) -> tuple[str, ...]:
+        return self.conditions
+
+    def fitted_with(self) -> dict[str, Any]:
+        own = {"conditions": list(self.conditions), "library": self.library, "indices": self.indices}
+        return {**super().fitted_with(), **own}
+
+
+@dataclass(frozen=True, eq=False)
+class Library:
+    """The arrays of kernels/library.py."""
+
+    curves: Floats
+    progress: Floats
+    lengths: Floats
+    spreads: Floats
+    looseness: Floats
+
+    @classmethod
+    def load(cls, model: Model, indices: int) -> Self:
+        curves = model.array("curves", None, None, indices)
+        found = cls(
+            curves,
+            model.array("progress", *curves.shape[:2]),
+            model.array("lengths", len(curves)),
+            model.array("spreads", 3, indices),
+            model.array("looseness", library.LOOSENESS_SIZE),
+        )
+        if curves.shape[1] < 2 or min(found.lengths.min(), found.spreads.min(), found.looseness.min()) <= 0:
+            raise EdgeError("the model's lives are not sound; train it again")
+        return found
+
+    def weigh(self, bins: Floats, age: float, particles: int, skipped: int = -1) -> tuple[Floats, Floats]:
+        """Remaining lives in rising order, and their log weights.
+
+        The particles crowd toward short lives, where precision counts, and are weighed down to match.
+        """
+        grid = (np.arange(particles) + 0.5) / particles
+        remaining = max(2 * self.lengths.max() - age, 0.5 * self.lengths.max()) * grid**2
+        log_weights = np.empty(particles)
+        library.weigh_loosely(
+            self.curves,
+            self.progress,
+            self.lengths,
+            self.spreads,
+            self.looseness,
+            bins,
+            age,
+            skipped,
+            remaining,
+            log_weights,
+        )
+        return remaining, log_weights + np.log(grid)
+
+
+def cumulative(log_weights: Floats) -> Floats:
+    """The share of the weight that lies below each particle, with half of its own."""
+    weights = np.exp(log_weights - log_weights.max())
+    return (np.cumsum(weights) - weights / 2) / weights.sum()
+
+
+class Trajectories(Prognoser):
+    settings_type = TrajectoriesSettings
+    needs_model = True
+    kernels = (library.file_reading, library.weigh_loosely, library.weigh_plainly)
+
+    def __init__(self, settings: TrajectoriesSettings, features: Features, model: Model | None) -> None:
+        assert model is not None
+        self._settings = settings
+        self._index = HealthIndex(model, features.size, len(settings.conditions))
+        size = self._index.size
+        super().__init__(settings, size)
+        self.library = Library.load(model, size)
+        self._levels = model.array("calibration", 2, None)  # shares asked for, and those that deliver them
+        self._wear_axis = model.array("wear_axis", size + 1)  # an offset, then a weight for each index
+        self._worst_end, self._wear_noise, self._counts_from_new = model.array("summary", 3)
+        self._bins = np.zeros((library.BINS, library.INDICES + size))
+        self._width = np.zeros(1)
+        self.totals = np.zeros(len(self.library.lengths))  # the paper's log weights
+        self._recent = np.zeros(size + 2)  # mean indices, their usual squared step, and the first wear
+        self._maintained = np.zeros(1)
+
+    def renewed(self) -> None:
+        self._maintained[0] = True
+
+    def _reading(self, seen: Observations, index: int) -> tuple[Floats | None, bool]:
+        indices, whole = self._index.of(seen.values[index], None if seen.side is None else seen.side[index])
+        return (None if indices is None else np.clip(indices, -_FARTHEST_SD, _FARTHEST_SD)), whole
+
+    def _take(self, age: float, reading: Floats) -> Doubt | bool:
+        step = reading - self._recent[:-2]
+        worsening = float(step @ self._wear_axis[1:])
+        noise = max(self._recent[-2], 1.0)
+        wear = self._wear_of(self._recent[:-2])
+        if worsening < -4 * self._wear_noise * noise**0.5 and is_renewal(-worsening, wear - self._recent[-1]):
+            return Doubt.RENEWAL
+        if step @ step > _OUTLIER_SD**2 * noise * len(step):
+            return Doubt.WORSE if worsening > 0 else Doubt.BETTER
+        self._file(age, reading)
+        return False
+
+    def _glitch(self, readings: Floats) -> int | None:
+        return wildest(np.abs(readings - self.library.curves[:, 0].mean(axis=0)).max(axis=1), 2 * _OUTLIER_SD)
+
+    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+        self._bins[:] = 0
+        self._width[0] = self.library.lengths.min() / 1024
+        self.totals[:] = -math.inf
+        self._recent[:] = *readings.mean(axis=0), 0.0, self._wear_of(readings.mean(axis=0))
+        # A counter of cycles since new tells the age of a machine that was not watched from the start.
+        told = self._counts_from_new and not (renewal or self._maintained[0])
+        return 0.0 if told and 0 <= time < self.library.lengths.max() else time
+
+    def _take_held(self, ages: Floats, readings: Floats) -> None:
+        self._recent[:-2] = readings.mean(axis=0)
+        for age, reading in zip(ages.tolist(), readings, strict=True):
+            self._file(age, reading)
+
+    def _file(self, age: float, reading: Floats) -> None:
+        library.file_reading(self._bins, self._width, age, reading)
+        if (weighting := self._settings.weighting) != "loose":
+            library.weigh_plainly(
+                self.library.curves, self.library.lengths, age, reading, weighting == "sum", self.totals
+            )
+        step = reading - self._recent[:-2]
+        self._recent[:-2] += step / _RECENT_READINGS
+        self._recent[-2] += (step @ step / len(step) - self._recent[-2]) / _RECENT_READINGS
+
+    def _wear_of(self, indices: Floats) -> float:
+        return float(self._wear_axis[0] + indices @ self._wear_axis[1:])
+
+    def _wear(self) -> float:
+        """There is no limit, so a machine has failed once it is worse than any earlier one ever was."""
+        return self._wear_of(self._recent[:-2]) / self._worst_end
+
+    def _lives(self, shares: list[float]) -> list[float]:
+        if self._settings.weighting == "loose":
+            remaining, log_weights = self.library.weigh(self._bins, self.age, self._settings.particles)
+            shares = np.interp(shares, *self._levels).tolist()
+        else:
+            order = np.argsort(self.library.lengths)
+            remaining = np.maximum(self.library.lengths[order] - self.age, 0)
+            log_weights = np.where((remaining > 0) | (remaining[-1] == 0), self.totals[order], -math.inf)
+        lives = np.interp(shares, cumulative(log_weights), remaining).tolist()
+        return [life if life <= (self._settings.horizon or math.inf) else math.inf for life in lives]
+
+    def _state(self) -> Snapshot:
+        own = {"bins": self._bins, "width": self._width, "totals": self.totals, "recent": self._recent}
+        return {**super()._state(), **own, "maintained": self._maintained}

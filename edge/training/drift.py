@@ -1,0 +1,92 @@
+"""What healthy features do over time: which wander, such as a temperature, and how steady the others are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import correlate, lfilter
+from scipy.sparse.csgraph import connected_components
+
+from edge.features import Features
+from edge.kernels import hmm
+from edge.samples import Bools, Floats, Ints
+from edge.training.mixture import choose_modes, cluster, resolution
+
+FEWEST_ROWS = 100
+
+# A feature that made only so many independent swings in training has shown about half of its variance.
+_SWINGS = 16.0
+_WANDERING_GAIN, _STEADY_GAIN = 4.0, 1.0  # for the length of the training data
+_WANDERING_LEASH, _STEADY_LEASH = 100.0, 2.0  # standard deviations
+_LEAST_SHIFT_SD = 0.3  # of a running mean, as a share of the feature's own: no healthy machine is steadier
+_INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are one operating point
+
+
+@dataclass(frozen=True, eq=False)
+class Habits:
+    drift: Floats  # (hmm.DRIFT_ROWS, features)
+    anchors: Floats  # (modes, features): the mean of each mode's operating point
+    unseen: Floats  # (features,) variance that the training data was too short to show
+    wanders: Bools
+
+
+def find_modes(values: Floats, folds: Ints, most: int, features: Features) -> Ints:
+    """Each row's mode, judged with any drift taken out, since slices of a drift can pass for modes."""
+
+    def attempt(rows: Floats, count: int) -> tuple[Floats, Ints]:
+        modes = cluster(rows, count, features)
+        modes = cluster(rows - _drift(rows, modes), count, features)
+        return rows - _drift(rows, modes), modes
+
+    return attempt(values, choose_modes(values, folds, 0.0, most, features, attempt))[1]
+
+
+def habits(values: Floats, modes: Ints, features: Features) -> Habits:
+    modes = np.unique(modes, return_inverse=True)[1]
+    passes = np.zeros((modes.max() + 1, modes.max() + 1))
+    np.add.at(passes, (modes[:-1], modes[1:]), 1)
+    points = connected_components(passes > _INTERLEAVED * passes.sum(axis=1, keepdims=True), directed=False)[
+        1
+    ]
+    anchors = np.array([values[points[modes] == point].mean(axis=0) for point in points])
+    residuals = values - anchors[modes]
+    finest = np.hypot(resolution(features, values), features.common_swing(values))
+    sds = np.hypot(residuals.std(axis=0), finest)
+
+    swings = np.array([_independent_rows(column) for column in residuals.T])
+    unseen = residuals.var(axis=0) * (_SWINGS / swings) ** 4
+    wanders = unseen > 0.25 * sds**2
+    smoothed = _followed(residuals, hmm.SMOOTHING)
+    drift = np.zeros((hmm.DRIFT_ROWS, values.shape[1]))
+    drift[hmm.GAIN] = np.where(wanders, _WANDERING_GAIN, _STEADY_GAIN) / len(values)
+    drift[hmm.SPEED] = wanders * drift[hmm.GAIN] * sds
+    drift[hmm.LEASH] = np.where(wanders, _WANDERING_LEASH, _STEADY_LEASH) * sds
+    at_least = residuals.var(axis=0) * _LEAST_SHIFT_SD**2
+    drift[hmm.SHIFT_LIMIT] = np.sqrt(np.maximum(smoothed.var(axis=0), at_least) + unseen + finest**2)
+    return Habits(drift, anchors, unseen, wanders)
+
+
+def _independent_rows(series: Floats) -> float:
+    """The length over the integrated autocorrelation time, summed as far as the correlation is positive."""
+    series = series - series.mean()
+    if not series.any():
+        return float(len(series))
+    correlations = correlate(series, series)[len(series) - 1 :] / (series @ series)
+    return float(len(series) / (2 * correlations[: np.argmax(correlations <= 0)].sum() - 1))
+
+
+def _followed(residuals: Floats, gain: float) -> Floats:
+    """The exponentially weighted mean of the rows before each."""
+    first = residuals[: int(1 / gain)].mean(axis=0)
+    return lfilter([0, gain], [1, gain - 1], residuals, axis=0, zi=first[None])[0]
+
+
+def _drift(values: Floats, modes: Ints) -> Floats:
+    """The slow part of each feature about its modes' means, where it has one."""
+    drift = np.zeros_like(values)
+    for _ in range(2):
+        residuals = values.copy()
+        for mode in np.unique(modes):
+            residuals[modes == mode] -= (values - drift)[modes == mode].mean(axis=0)
+        followed = _followed(residuals, hmm.SMOOTHING)
+        drift = followed * ((residuals - followed).var(axis=0) < 0.9 * residuals.var(axis=0))
+    return drift

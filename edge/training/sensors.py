@@ -1,0 +1,197 @@
+"""Fits `sensors`: operating modes, a stationary autoregression in each, and limits from held-out stretches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.errors import EdgeError, listing
+from edge.features import Features, Observations
+from edge.kernels import ssar, suspects
+from edge.modelfile import Model
+from edge.monitors.base import NORMAL
+from edge.monitors.sensors import MOST_MODES, Sensors, SensorsSettings
+from edge.samples import Bools, Floats, Ints, usable
+from edge.training.examples import Example, Trained
+from edge.training.mixture import choose_modes, cluster, contiguous_folds, resolution, spikes
+
+TRANSITION = "transition"
+
+_FOLDS = 5
+_MOST_HELD_OUT_ROWS = 3000  # to a fold
+_MOST_LEARNT_MODES = 6
+_LEAST_DEVIATION = 1e-4  # variance of a healthy sensor's reading about the truth, in standard units
+_LEAST_LIMIT = 4.5  # standard deviations
+_QUANTILE, _MARGIN = 0.998, 1.15
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    states: Floats  # standardised, and stacked if the config says so
+    modes: Ints
+    follows: Bools  # whether a row comes straight after the one before
+
+
+def train_sensors(settings: SensorsSettings, features: Features, examples: list[Example]) -> Trained:
+    values, labels, follows = _gather(settings, features, examples)
+    offset = values.mean(axis=0)
+    unit = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), resolution(features, values))
+    steps = np.minimum(resolution(features, values) / unit, 1.0) ** 2
+    standard = (values - offset) / unit
+    names, modes = _modes(settings, features, values, labels, follows)
+    if settings.stacked:
+        standard = np.hstack([standard, np.where(follows[:, None], np.roll(standard, 1, axis=0), standard)])
+    rows = _Rows(standard, modes, follows)
+    scaling = np.array([offset, unit, np.maximum(steps, _LEAST_DEVIATION)])
+
+    def fit(chosen: Bools) -> Model:
+        return Model(settings.fitted_with(), _fit(settings, rows, chosen, names, scaling), names)
+
+    folds = np.arange(len(values)) * _FOLDS // len(values)
+    record = np.concatenate(
+        [_held_out(settings, features, fit(folds != fold), values[folds == fold]) for fold in range(_FOLDS)]
+    )
+    model = fit(np.ones(len(values), dtype=bool))
+    model.arrays.update(_limits(record))
+    shares = ", ".join(f"{name} {np.mean(modes == at):.0%}" for at, name in enumerate(names))
+    notes = [
+        f"{len(values)} rows used, {sum(len(e.seen) for e in examples) - len(values)} dropped; modes: {shares}"
+    ]
+    constant = np.flatnonzero(np.ptp(values, axis=0) == 0)
+    return Trained(
+        model, notes + [f"channel {settings.channels[at]} never varies; is it connected?" for at in constant]
+    )
+
+
+def _gather(
+    settings: SensorsSettings, features: Features, examples: list[Example]
+) -> tuple[Floats, NDArray[np.object_], Bools]:
+    seen = Observations.join([example.seen for example in examples])
+    keep = usable(seen.values).all(axis=1) & ~settings.stopped(seen)
+    if keep.sum() < (need := max(50, 10 * features.size)):
+        raise EdgeError(
+            f"too little data: {keep.sum()} complete rows, and {features.size} sensors need at least {need}"
+        )
+    keep[keep] = ~spikes([seen.values[keep]], features)[0]
+    steps = np.diff(seen.times, prepend=np.nan)
+    follows = np.roll(keep, 1) & (steps <= 3 * np.nanmedian(steps)) & (steps >= 0)
+    follows[np.cumsum([0] + [len(example.seen) for example in examples[:-1]]) % len(seen)] = False
+    return seen.values[keep], np.concatenate([example.labels for example in examples])[keep], follows[keep]
+
+
+def _modes(
+    settings: SensorsSettings, features: Features, values: Floats, labels: NDArray[np.object_], follows: Bools
+) -> tuple[tuple[str, ...], Ints]:
+    """The modes' names, and each row's. They come from labels if there are any."""
+    found, modes = np.unique(labels.astype(str), return_inverse=True)
+    names = found.tolist()
+    if len(names) > MOST_MODES:
+        raise EdgeError(f"{len(names)} modes are too many; at most {MOST_MODES} (found: {listing(names)})")
+    if names == [NORMAL]:
+        count = settings.modes or choose_modes(
+            values, contiguous_folds([values]), 0.0, _MOST_LEARNT_MODES, features
+        )
+        modes = np.unique(cluster(values, min(count, len(values)), features), return_inverse=True)[1]
+        order = np.argsort([values[modes == mode, 0].mean() for mode in range(modes.max() + 1)])
+        modes, names = np.argsort(order)[modes], [f"mode{at + 1}" for at in range(len(order))]
+    if isinstance(settings.transition_mode, str) and settings.transition_mode not in names:
+        raise EdgeError(
+            f"transition_mode is {settings.transition_mode!r}, and the modes are {listing(names)}"
+        )
+    if settings.transition_mode is True and TRANSITION not in names:
+        switched = follows & (modes != np.roll(modes, 1))
+        if (passing := switched | np.roll(switched, -1)).any():
+            modes, names = np.where(passing, len(names), modes), [*names, TRANSITION]
+    return tuple(names), modes
+
+
+def _fit(
+    settings: SensorsSettings, rows: _Rows, chosen: Bools, names: tuple[str, ...], scaling: Floats
+) -> dict[str, Floats]:
+    d, count = scaling.shape[1], len(names)
+    ridge = np.diag(np.tile(scaling[2], rows.states.shape[1] // d))
+    pairs = np.flatnonzero(rows.follows & chosen & np.roll(chosen, 1))
+    switches = np.full((count, count), 0.5)
+    np.add.at(switches, (rows.modes[pairs - 1], rows.modes[pairs]), 1)
+    switches /= switches.sum(axis=1, keepdims=True)
+    shares = np.linalg.matrix_power(switches, 1 << 20)[0]  # stationary, as eq. 7 asks
+
+    centres, laws = [], []
+    for mode, name in enumerate(names):
+        own = rows.modes == mode
+        # A mode that is rare outside the held-out stretch cannot be judged by the rest.
+        enough = (own & chosen).sum() > max(2 * len(ridge), 0.1 * own.sum())
+        states = rows.states[own & chosen if enough else own]
+        states = states if len(states) else rows.states
+        centre = states.mean(axis=0)
+        covariance = (states - centre).T @ (states - centre) / len(states)
+        shrink = (len(ridge) / (len(ridge) + len(states))) ** 2
+        stationary = (1 - shrink) * covariance + shrink * np.diag(np.diag(covariance) + shrink) + ridge
+        staying = pairs[own[pairs] & own[pairs - 1]]
+        passing = name == (TRANSITION if settings.transition_mode is True else settings.transition_mode)
+        transition = np.zeros_like(stationary)
+        if len(staying) > 2 * len(ridge) and not passing:
+            transition = stationary_transition(
+                rows.states[staying - 1] - centre, rows.states[staying] - centre, stationary, ridge
+            )
+        centres.append(centre)
+        laws.append([stationary, transition, stationary - transition @ stationary @ transition.T])
+    seen = np.array(laws)[:, 0, :d, :d]
+    never = np.array([[1e9], [1e9], [0.0], [0.0]]) * np.ones(d)
+    return {
+        "scaling": scaling,
+        "centres": np.array(centres),
+        "laws": np.array(laws).transpose(1, 0, 2, 3),
+        "switches": switches,
+        "shares": shares / shares.sum(),
+        "precisions": np.linalg.inv(seen),
+        "peaks": np.log(shares) - 0.5 * np.linalg.slogdet(seen)[1],
+        "limits": never,
+        "strange": np.array([1e9]),
+    }
+
+
+def stationary_transition(before: Floats, after: Floats, stationary: Floats, ridge: Floats) -> Floats:
+    """A by least squares, shrunk until V - A V A' is positive definite.
+
+    The paper shrinks all of A by one factor. Here only the directions that need it shrink, and none is
+    left with less innovation than the data show.
+    """
+    transition = np.linalg.solve(before.T @ before + len(before) * ridge, before.T @ after).T
+    misses = after - before @ transition.T
+    root = np.linalg.cholesky(stationary)
+    left, sizes, right = np.linalg.svd(np.linalg.solve(root, transition @ root))
+    shown = np.linalg.solve(root, np.linalg.solve(root, misses.T @ misses / len(misses) + ridge / 2).T)
+    sizes = np.minimum(sizes, np.sqrt(np.clip(1 - np.diag(left.T @ shown @ left), 0, 1 - 1e-6)))
+    return root @ (left * sizes) @ right @ np.linalg.inv(root)
+
+
+def _held_out(settings: SensorsSettings, features: Features, model: Model, values: Floats) -> Floats:
+    """(rows, 5, d): each sensor's residual and its variance, miss and its variance, and the row's distance."""
+    monitor = Sensors(settings, features, model)
+    stretches = np.array_split(values, -(-len(values) // 300))
+    values = np.concatenate(stretches[:: -(-len(values) // _MOST_HELD_OUT_ROWS)])
+    seen = features.extract(values, np.arange(float(len(values))))
+    record = np.empty((len(values), 5, features.size))
+    for row in range(len(values)):
+        monitor.step(seen[row : row + 1])
+        record[row, :2] = monitor.ledger[suspects.RESIDUAL : suspects.RESIDUAL_VARIANCE + 1]
+        record[row, 2:4] = monitor.sensors[ssar.MISS : ssar.MISS_VARIANCE + 1]
+        record[row, 4] = monitor.distance
+    return record
+
+
+def _limits(record: Floats) -> dict[str, Floats]:
+    residuals, variances, misses, miss_variances, distances = record.transpose(1, 0, 2)
+    limits = np.zeros((suspects.LIMIT_ROWS, residuals.shape[1]))
+    limits[suspects.LEAST_SD] = 0.5 * residuals.std(axis=0)
+    scores = residuals / np.sqrt(variances + limits[suspects.LEAST_SD] ** 2)
+    for row, sizes in (
+        (suspects.DRIFT_LIMIT, scores),
+        (suspects.JUMP_LIMIT, misses / np.sqrt(miss_variances)),
+    ):
+        limits[row] = np.maximum(_MARGIN * np.quantile(np.abs(sizes), _QUANTILE, axis=0), _LEAST_LIMIT)
+    together = (scores[1:] * scores[:-1]).sum(axis=0) / ((scores**2).sum(axis=0) + 1e-12)
+    limits[suspects.PERSISTENCE] = np.clip(together, 0, 0.999)
+    usual = 1 + 25 / residuals.shape[1]
+    return {"limits": limits, "strange": np.array([max(2 * np.quantile(distances, _QUANTILE), 2 * usual)])}

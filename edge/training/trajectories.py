@@ -1,0 +1,178 @@
+"""Fits `trajectories`: smooths each life, then tunes and calibrates the weighting on lives left out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edge.errors import EdgeError
+from edge.features import Features
+from edge.kernels import library
+from edge.modelfile import Model
+from edge.monitors.prognosis import AgeClock
+from edge.monitors.trajectories import Library, TrajectoriesSettings, cumulative
+from edge.progress import progress
+from edge.samples import Floats, usable
+from edge.training.examples import Example, Trained
+from edge.training.health_index import Life, fit_health_index
+from edge.training.rvm import fit_rvm
+
+FEWEST_LIVES, FEWEST_READINGS = 2, 5
+
+_POINTS = 65  # to a stored curve
+_MOST_POINTS_TO_SMOOTH = 200
+_WIDTHS = (0.06, 0.12, 0.25)  # of the RVM's kernel, as shares of a life
+_QUESTIONS, _TUNING_PARTICLES = 400, 1024
+# Stretch, shift, start, end, nugget and power, before tuning; and how far tuning may go, as factors.
+_USUAL = np.array([0.15, 0.1, 0.5, 0.5, 1e-4, 0.5])
+_STRIDES = np.array([2.0, 2.0, 4.0, 4.0, 10.0, 2.0])
+_SHARES = np.array([0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """One life, as far as some age, to be answered by the others."""
+
+    life: int
+    bins: Floats
+    age: float
+    truth: float
+
+
+def train_trajectories(
+    settings: TrajectoriesSettings, features: Features, examples: list[Example]
+) -> Trained:
+    lives = [life for example in examples if len((life := _life(settings, example)).ages) >= FEWEST_READINGS]
+    if len(lives) < FEWEST_LIVES:
+        raise EdgeError(
+            f"too little data: {len(lives)} runs have {FEWEST_READINGS} or more usable readings, and at least "
+            f"{FEWEST_LIVES} are needed; give one file for each, or name the machine's column with --by"
+        )
+    notes = [f"runs left out as too short: {len(examples) - len(lives)}"] * (len(lives) < len(examples))
+    lives = [lives[at] for at in np.unique(np.linspace(0, len(lives) - 1, settings.library).astype(int))]
+    from_new = (
+        settings.time is not None and np.median([abs(life.ages[0] / life.ages[-1]) for life in lives]) < 0.2
+    )
+    lives = [
+        replace(life, ages=life.ages - (0 if from_new and life.ages[0] >= 0 else life.ages[0]))
+        for life in lives
+    ]
+
+    arrays, indices = fit_health_index(lives, settings.indices)
+    curves = _smooth(lives, indices)
+    start, travel = curves[:, 0].mean(axis=0), (curves[:, -1] - curves[:, 0]).mean(axis=0)
+    axis = travel / max(travel @ travel, 1e-12)
+    moved = np.linalg.norm(curves - curves[:, :1], axis=2)
+    shelf = Library(
+        curves,
+        np.minimum(np.maximum.accumulate(moved, axis=1) / np.maximum(moved[:, -1:], 1e-9), 1),
+        np.array([life.ages[-1] for life in lives]),
+        # A few lives say little about the spread, so a little of the travel is added to it.
+        np.array([curves[:, 0].var(axis=0), curves[:, -1].var(axis=0), np.full(len(travel), travel @ travel)])
+        + (0.01 + 0.01 * travel @ travel / len(lives)),
+        _USUAL,
+    )
+    questions = _questions(lives, indices, shelf)
+    shelf = _tune(shelf, questions)
+    ranks = np.array([np.interp(q.truth, *_answer(shelf, q, settings.particles)) for q in questions])
+    worst_end = ((curves - start) @ axis).max() + 0.05
+    arrays |= vars(shelf) | {
+        "calibration": np.array([_SHARES, _calibrate(ranks, len(lives))]),
+        "wear_axis": np.r_[-start @ axis, axis],
+        "summary": np.array([max(worst_end, 1.0), np.linalg.norm(axis), from_new]),
+    }
+    unit = settings.unit or settings.time or "h"
+    notes += [
+        f"runs used: {len(lives)}, lasting {shelf.lengths.min():.4g} to {shelf.lengths.max():.4g} {unit}; "
+        f"operating regimes: {len(arrays['regimes'])}; health indices: {curves.shape[2]}"
+    ]
+    return Trained(Model(settings.fitted_with(), arrays), notes)
+
+
+def _life(settings: TrajectoriesSettings, example: Example) -> Life:
+    seen, clock = example.seen, AgeClock(settings)
+    stopped = settings.stopped(seen)
+    ages = np.array([clock.age(*pair) for pair in zip(seen.times.tolist(), stopped.tolist(), strict=True)])
+    conditions = np.empty((len(seen), 0)) if seen.side is None else seen.side
+    rows = np.flatnonzero(usable(np.column_stack([ages, seen.values, conditions])).all(axis=1) & ~stopped)
+    if (np.diff(ages[rows]) < -0.5 * np.ptp(ages[rows]) if len(rows) else np.zeros(0)).any():
+        raise EdgeError(
+            f"{example.run}: the time starts again within this run; name the machine's column with --by"
+        )
+    rows = rows[np.unique(ages[rows], return_index=True)[1]]
+    return Life(ages[rows], seen.values[rows], conditions[rows])
+
+
+def _smooth(lives: list[Life], indices: list[Floats]) -> Floats:
+    """(lives, _POINTS, indices), by a relevance vector machine whose width the first few lives choose."""
+
+    def fit(life: int, index: int, width: float) -> tuple[Floats, float]:
+        x, y = lives[life].ages / lives[life].ages[-1], indices[life][:, index]
+        if len(x) > _MOST_POINTS_TO_SMOOTH:
+            starts = np.linspace(0, len(x), _MOST_POINTS_TO_SMOOTH, endpoint=False).astype(int)
+            x, y = (np.add.reduceat(v, starts) / np.diff(starts, append=len(v)) for v in (x, y))
+        # Kernels beyond the ends let a curve still be climbing there.
+        rvm = fit_rvm(x, y, width, np.arange(-2 * width, 1 + 2.1 * width, width / 1.5))
+        return rvm(np.clip(np.linspace(0, 1, _POINTS), x[0], 1)), rvm.evidence
+
+    some, size = range(min(len(lives), 8)), indices[0].shape[1]
+    widths = [max(_WIDTHS, key=lambda w: sum(fit(life, k, w)[1] for life in some)) for k in range(size)]
+    curves = [
+        [fit(life, k, widths[k])[0] for k in range(size)] for life in progress(range(len(lives)), "smoothing")
+    ]
+    return np.array(curves).transpose(0, 2, 1).copy()
+
+
+def _questions(lives: list[Life], indices: list[Floats], shelf: Library) -> list[_Question]:
+    each = min(max(_QUESTIONS // len(lives), 2), 12)
+    questions = []
+    for at, (life, rows) in enumerate(zip(lives, indices, strict=True)):
+        shares = 0.15 + 0.83 * (np.arange(each) + at * 0.618 % 1) / each
+        asked = set(np.clip(np.searchsorted(life.ages, shares * life.ages[-1]), 2, len(rows) - 2).tolist())
+        bins = np.zeros((library.BINS, library.INDICES + rows.shape[1]))
+        width = np.array([shelf.lengths.min() / 1024])
+        for row in range(max(asked) + 1):
+            library.file_reading(bins, width, life.ages[row], rows[row])
+            if row in asked:
+                questions.append(_Question(at, bins.copy(), life.ages[row], life.ages[-1] - life.ages[row]))
+    return questions
+
+
+def _answer(shelf: Library, question: _Question, particles: int) -> tuple[Floats, Floats]:
+    """Remaining lives, and the distribution function at each."""
+    remaining, log_weights = shelf.weigh(question.bins, question.age, particles, question.life)
+    return remaining, cumulative(log_weights)
+
+
+def _tune(shelf: Library, questions: list[_Question]) -> Library:
+    """A coordinate search on the ranked probability score, held near the usual values when lives are few."""
+    typical = shelf.lengths.mean()
+
+    def loss(steps: Floats) -> float:
+        trial = replace(shelf, looseness=_USUAL * _STRIDES**steps)
+        total = 0.0
+        for question in questions:
+            remaining, below = _answer(trial, question, _TUNING_PARTICLES)
+            score = (below - (remaining >= question.truth)) ** 2 @ np.diff(remaining, prepend=0)
+            total += (score + max(question.truth - remaining[-1], 0)) / (question.truth + 0.2 * typical)
+        return float(np.log(total) + 0.1 * steps @ steps / len(shelf.lengths))
+
+    steps = np.zeros(len(_USUAL))
+    least = loss(steps)
+    for axis in progress(2 * list(range(len(steps))), "tuning on lives left out"):
+        for stride in (1, -1):
+            trial = steps + stride * np.eye(len(steps))[axis]
+            improved = False
+            while abs(trial[axis]) <= 3 and (found := loss(trial)) < least:
+                steps, least, improved = trial, found, True
+                trial = steps + stride * np.eye(len(steps))[axis]
+            if improved:
+                break
+    return replace(shelf, looseness=_USUAL * _STRIDES**steps)
+
+
+def _calibrate(ranks: Floats, lives: int) -> Floats:
+    """The quantile to read off for each of _SHARES, so that left-out lives fell below it that often."""
+    trust = lives / (lives + 10)
+    logit = np.log(_SHARES[1:-1] / (1 - _SHARES[1:-1]))
+    found = np.clip(np.quantile(ranks, _SHARES[1:-1]), 1e-4, 1 - 1e-4)
+    return np.r_[0, 1 / (1 + np.exp(-logit - trust * (np.log(found / (1 - found)) - logit))), 1]

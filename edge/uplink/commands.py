@@ -1,0 +1,65 @@
+"""Commands from the broker, held for a moment to make sure that they were not published as retained.
+
+A broker clears the retain flag on a message that it passes straight on. So each command's topic is
+subscribed to again, which makes the broker send whatever it has retained there, flagged this time.
+"""
+
+import threading
+from collections import deque
+from dataclasses import dataclass
+
+MAX_COMMAND_BYTES = 4096
+MAX_WAITING = 64
+
+_SETTLE_S = 0.3  # after the broker has acknowledged the subscription
+
+
+@dataclass(slots=True)
+class Order:
+    topic: str
+    payload: bytes
+    retained: bool
+    due: float | None  # monotonic; None until the subscription is acknowledged
+
+
+class CommandQueue:
+    def __init__(self) -> None:
+        self.dropped = 0
+        self._waiting: deque[Order] = deque()
+        self._refused: dict[str, bytes] = {}  # the retained payload on each topic
+        self._lock = threading.Lock()
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """True if the topic should now be subscribed to again."""
+        with self._lock:
+            if retained:
+                same = [order for order in self._waiting if (order.topic, order.payload) == (topic, payload)]
+                for order in same:
+                    order.retained = True
+                known, self._refused[topic] = self._refused.get(topic) == payload, payload
+                if same or known:
+                    return False
+            if not payload:  # someone is clearing the topic
+                return False
+            if len(self._waiting) >= MAX_WAITING:
+                self.dropped += 1
+                return False
+            self._waiting.append(Order(topic, payload, retained, 0.0 if retained else None))
+            return not retained
+
+    def subscribed(self, now: float) -> None:
+        with self._lock:
+            if order := next((order for order in self._waiting if order.due is None), None):
+                order.due = now + _SETTLE_S
+
+    def disconnected(self) -> None:
+        """Those not yet checked never can be."""
+        with self._lock:
+            checked = deque(order for order in self._waiting if order.due is not None)
+            self.dropped += len(self._waiting) - len(checked)
+            self._waiting = checked
+
+    def take(self, now: float) -> Order | None:
+        with self._lock:
+            due = self._waiting[0].due if self._waiting else None
+            return self._waiting.popleft() if due is not None and due <= now else None
