@@ -1,15 +1,21 @@
 """What the benchmarks share: the product's own commands, and tables."""
 
+import argparse
 import contextlib
 import io
+import itertools
 import json
 import platform
+import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from edge.cli import main
+from tests.support.files import write_table
 
 
 def edge(*words: object) -> list[dict[str, Any]]:
@@ -42,3 +48,50 @@ def hardware() -> str:
         line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.lower().startswith("model")
     ]
     return f"{max(names, key=len, default='').partition(': ')[2]} ({platform.machine()})"
+
+
+class Bench:
+    """One monitor in a scratch folder, driven through the commands."""
+
+    def __init__(self, folder: Path, kind: str, **keys: object) -> None:
+        self._folder = folder
+        self._files = itertools.count()
+        self.config = folder / f"{id(self)}.toml"
+        lines = [f"{key} = {_toml(value)}" for key, value in {"kind": kind, **keys}.items()]
+        self.config.write_text("\n".join(["[monitors.m]", *lines]))
+        (folder / "m.model").unlink(missing_ok=True)
+
+    def file(self, names: Sequence[str], rows: Any, **more: Any) -> Path:
+        columns = dict(zip(names, np.asarray(rows).reshape(len(rows), -1).T, strict=True))
+        return write_table(self._folder / f"{id(self)}-{next(self._files)}.csv", **columns, **more)
+
+    def __call__(self, command: str, *words: object) -> list[dict[str, Any]]:
+        return edge(command, self.config, "m", *words, *(["--json", "--no-report"] * (command == "evaluate")))
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value)
+
+
+def lives(results: Sequence[dict[str, Any]]) -> Any:
+    """(results, 4): rul, rul_lo, rul_hi and jitp, with infinity for nil."""
+    found = np.array(
+        [[result[key] for key in ("rul", "rul_lo", "rul_hi", "jitp")] for result in results], dtype=float
+    )
+    return np.where(np.isnan(found), np.inf, found)
+
+
+def percent(flags: Any) -> str:
+    return f"{np.mean(flags):.1%}"
+
+
+def run_parts(parts: dict[str, Callable[[Path], None]]) -> None:
+    """All of them, or those named on the command line."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(parts)}")
+    for name in parser.parse_args().parts or parts:
+        with scratch() as folder:
+            parts[name](folder)
+        sys.stdout.flush()

@@ -77,7 +77,9 @@ def score_states(
 
 def score_classifier(dataset: Dataset, make_pipeline: Callable[[], Pipeline]) -> Scorecard:
     tracks = _tracks(dataset, make_pipeline)
-    wrong, repeat_wrong, plots = [], [], []
+    wrong: list[bool] = []
+    repeat_wrong: list[bool] = []
+    plots = []
     for track in tracks:
         labels = np.array(track.labels)
         misses = (labels != "") & (labels != track.states)

@@ -50,7 +50,8 @@ def score_sensors(
     monitor = make_pipeline().monitor
     assert isinstance(monitor, Sensors)
     errors: list[list[float | None]] = []
-    named, falsely_named, plots = [], [], []
+    named, falsely_named = [], []
+    plots: list[Plot] = []
     runs = list(_runs(dataset))
     for name, block in runs:
         faults = list(injected_faults(len(block), len(block.channels), cases, seed))

@@ -17,7 +17,7 @@ from edge.monitors.prognosis import Doubt, Prognoser, PrognosisSettings, is_rene
 from edge.samples import Floats
 from edge.settings import Channels
 
-_OUTLIER_SD = 8.0
+_OUTLIER_SD = 6.0
 _FARTHEST_SD = 1e6
 _RECENT_READINGS = 8
 
@@ -117,7 +117,8 @@ class Trajectories(Prognoser):
         self._bins = np.zeros((library.BINS, library.INDICES + size))
         self._width = np.zeros(1)
         self.totals = np.zeros(len(self.library.lengths))  # the paper's log weights
-        self._recent = np.zeros(size + 2)  # mean indices, their usual squared step, and the first wear
+        self._last, self._mean = np.zeros(size), np.zeros(size)  # of the indices lately
+        self._usual = np.zeros(2)  # the variance of their noise lately, and this life's first wear
         self._maintained = np.zeros(1)
 
     def renewed(self) -> None:
@@ -128,11 +129,13 @@ class Trajectories(Prognoser):
         return (None if indices is None else np.clip(indices, -_FARTHEST_SD, _FARTHEST_SD)), whole
 
     def _take(self, age: float, reading: Floats) -> Doubt | bool:
-        step = reading - self._recent[:-2]
+        last, mean, (noise, first_wear) = self._last, self._mean, self._usual.tolist()
+        step, noise = reading - last, 2 * max(noise, 1.0)
         worsening = float(step @ self._wear_axis[1:])
-        noise = max(self._recent[-2], 1.0)
-        wear = self._wear_of(self._recent[:-2])
-        if worsening < -4 * self._wear_noise * noise**0.5 and is_renewal(-worsening, wear - self._recent[-1]):
+        recovered = self._wear_of(mean) - self._wear_of(reading)
+        if worsening < -3 * self._wear_noise * noise**0.5 and is_renewal(
+            recovered, self._wear_of(mean) - first_wear
+        ):
             return Doubt.RENEWAL
         if step @ step > _OUTLIER_SD**2 * noise * len(step):
             return Doubt.WORSE if worsening > 0 else Doubt.BETTER
@@ -140,19 +143,19 @@ class Trajectories(Prognoser):
         return False
 
     def _glitch(self, readings: Floats) -> int | None:
-        return wildest(np.abs(readings - self.library.curves[:, 0].mean(axis=0)).max(axis=1), 2 * _OUTLIER_SD)
+        return wildest(np.abs(readings - self.library.curves[:, 0].mean(axis=0)).max(axis=1), 3 * _OUTLIER_SD)
 
     def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
         self._bins[:] = 0
         self._width[0] = self.library.lengths.min() / 1024
         self.totals[:] = -math.inf
-        self._recent[:] = *readings.mean(axis=0), 0.0, self._wear_of(readings.mean(axis=0))
+        self._usual[:] = 0.0, self._wear_of(readings.mean(axis=0))
         # A counter of cycles since new tells the age of a machine that was not watched from the start.
         told = self._counts_from_new and not (renewal or self._maintained[0])
         return 0.0 if told and 0 <= time < self.library.lengths.max() else time
 
     def _take_held(self, ages: Floats, readings: Floats) -> None:
-        self._recent[:-2] = readings.mean(axis=0)
+        self._last[:] = self._mean[:] = readings.mean(axis=0)
         for age, reading in zip(ages.tolist(), readings, strict=True):
             self._file(age, reading)
 
@@ -162,16 +165,17 @@ class Trajectories(Prognoser):
             library.weigh_plainly(
                 self.library.curves, self.library.lengths, age, reading, weighting == "sum", self.totals
             )
-        step = reading - self._recent[:-2]
-        self._recent[:-2] += step / _RECENT_READINGS
-        self._recent[-2] += (step @ step / len(step) - self._recent[-2]) / _RECENT_READINGS
+        step = reading - self._last
+        self._last[:] = reading
+        self._mean += (reading - self._mean) / _RECENT_READINGS
+        self._usual[0] += (step @ step / (2 * len(step)) - self._usual[0]) / _RECENT_READINGS
 
     def _wear_of(self, indices: Floats) -> float:
         return float(self._wear_axis[0] + indices @ self._wear_axis[1:])
 
     def _wear(self) -> float:
         """There is no limit, so a machine has failed once it is worse than any earlier one ever was."""
-        return self._wear_of(self._recent[:-2]) / self._worst_end
+        return self._wear_of(self._mean) / self._worst_end
 
     def _lives(self, shares: list[float]) -> list[float]:
         if self._settings.weighting == "loose":
@@ -185,5 +189,11 @@ class Trajectories(Prognoser):
         return [life if life <= (self._settings.horizon or math.inf) else math.inf for life in lives]
 
     def _state(self) -> Snapshot:
-        own = {"bins": self._bins, "width": self._width, "totals": self.totals, "recent": self._recent}
-        return {**super()._state(), **own, "maintained": self._maintained}
+        own = {"bins": self._bins, "width": self._width, "totals": self.totals, "last": self._last}
+        return {
+            **super()._state(),
+            **own,
+            "mean": self._mean,
+            "usual": self._usual,
+            "maintained": self._maintained,
+        }

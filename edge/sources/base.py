@@ -100,6 +100,7 @@ class Source(ABC):
         self.tally = Tally(name)
         self._units: SourceSettings = settings
         self._ready = context.ready
+        self._labels = set(context.codes)
         self._queue: deque[Block] = deque()
         self._queued_bytes = 0
         self._lock = threading.Lock()
@@ -141,6 +142,8 @@ class Source(ABC):
         sound = usable(values)
         if not sound.all():
             values = np.where(sound, values, np.nan)
+            sound[:, [name in self._labels for name in raw.channels]] = True  # most rows have none
+        if not sound.all():
             channel = raw.channels[int(sound.all(axis=0).argmin())]
             self.tally.fault("missing", f"a reading of {channel} is not a finite number", int((~sound).sum()))
         block = raw if values is raw.values else replace(raw, values=values)

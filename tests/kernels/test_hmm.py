@@ -25,7 +25,18 @@ def filtered(rows, times, confirm=1):
     for at in range(len(rows)):
         one = slice(at, at + 1)
         hmm.hmm_filter(
-            rows[one], times[one], MEANS, factors, peaks, OWNERS, chain, clock, confirm, np.zeros((3, 2))
+            rows[one],
+            times[one],
+            MEANS,
+            factors,
+            peaks,
+            OWNERS,
+            chain,
+            MEANS,
+            np.zeros((hmm.DRIFT_ROWS, 2)),
+            clock,
+            confirm,
+            np.zeros((3, 2)),
         )
         found.append(chain[hmm.PROBABILITY].copy())
     return np.array(found)

@@ -2,8 +2,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from edge.kernels.fastmath import exp
 from edge.kernels.jit import kernel
-from edge.kernels.random import epanechnikov_pair, normal_pair, systematic, uniform
+from edge.kernels.random import (
+    SCHEMES,
+    epanechnikov_pair,
+    fill_normal,
+    normal_pair,
+    normals,
+    resample,
+    uniform,
+)
 
 
 @kernel("void(RNG, M)")
@@ -14,9 +23,20 @@ def draw(rng, out):
         out[3, i], out[4, i] = epanechnikov_pair(rng)
 
 
-@kernel("void(V, RNG, i8[::1])")
-def resample(weights, rng, parents):
-    systematic(weights, rng, parents)
+@kernel("void(i8, V, RNG, INTS)")
+def choose(scheme, weights, rng, parents):
+    resample(scheme, weights, rng, parents)
+
+
+@kernel("void(RNG, V)")
+def noise(rng, out):
+    fill_normal(rng, out)
+
+
+@kernel("void(V)")
+def exponentiate(x):
+    for i in range(len(x)):
+        x[i] = exp(x[i])
 
 
 def test_distributions():
@@ -28,11 +48,34 @@ def test_distributions():
     assert np.abs(np.corrcoef(out) - np.eye(5)).max() < 0.02
 
 
-def test_systematic_resampling_is_unbiased_and_tight():
+def test_process_noise_is_normal_and_uncorrelated():
+    rng, out = np.zeros(1, np.uint64), np.empty((200, 1001))
+    for row in out:
+        noise(rng, row)
+    for draws in (out.ravel(), normals(rng, 200_000)):
+        assert stats.kstest(draws, "norm").pvalue > 0.01
+        assert (draws.var(), stats.kurtosis(draws)) == pytest.approx((1, 0), abs=0.04)
+        assert max(abs(np.corrcoef(draws[lag:], draws[:-lag])[0, 1]) for lag in (1, 2, 3, 4, 1001)) < 0.01
+
+
+def test_the_vectorised_exponential():
+    x = np.linspace(-699, 699, 100_001)
+    found = x.copy()
+    exponentiate(found)
+    np.testing.assert_allclose(found, np.exp(x), rtol=1e-9)
+
+
+def test_each_resampling_is_unbiased_and_they_differ_in_variance():
     weights = np.random.default_rng(0).dirichlet(np.ones(10))
-    rng, parents, counts = np.zeros(1, np.uint64), np.empty(10, np.int64), []
-    for _ in range(5000):
-        resample(weights, rng, parents)
-        counts.append(np.bincount(parents, minlength=10))
-    assert np.mean(counts, axis=0) == pytest.approx(10 * weights, abs=0.03)
-    assert np.abs(counts - 10 * weights).max() < 1
+    rng, parents, counts = np.zeros(1, np.uint64), np.empty(10, np.int64), {}
+    for scheme, name in enumerate(SCHEMES):
+        counts[name] = np.empty((20_000, 10))
+        for row in counts[name]:
+            choose(scheme, weights.copy(), rng, parents)
+            row[:] = np.bincount(parents, minlength=10)
+        assert counts[name].mean(axis=0) == pytest.approx(10 * weights, abs=0.035)
+    assert np.abs(counts["systematic"] - 10 * weights).max() < 1
+    assert (counts["residual"] >= np.floor(10 * weights)).all()
+    assert counts["multinomial"].var(axis=0) == pytest.approx(
+        10 * weights * (1 - weights), rel=0.1, abs=0.005
+    )

@@ -10,8 +10,11 @@ import pytest
 from edge.modelfile import load_model, save_model
 from edge.monitors import MONITORS
 from edge.runtime.pipeline import Pipeline
+from edge.simulate.engine import Engine
+from edge.simulate.fleet import COLUMNS, compressor
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
+from edge.simulate.turbine import SENSORS, Turbine
 from edge.training.trainer import TRAINERS
 from edge.uplink.encodings import to_msgpack
 from edge.uplink.messages import envelope
@@ -35,7 +38,41 @@ def degradation(trained=False, **keys):
     return settings, model, block_for(settings, Oil().tbn(hours[:90]), 1 / 14_400)
 
 
+def classifier(**keys):
+    features = {"kind": "pca", "of": {"kind": "crank", "pulse": "pulse", "encoder": "encoder", "angles": 128}}
+    settings = settings_for(
+        "classifier", features, channels=["ae"], classes=["normal", "large_leak"], label="y", **keys
+    )
+
+    def story(engine, cycles):
+        leaks = ["normal", "large_leak"] * cycles
+        return np.concatenate(
+            [np.insert(engine.run(8000, leak), 3, leak != "normal", axis=1) for leak in leaks]
+        )
+
+    return settings, fit(settings, story(Engine(), 4)), block_for(settings, story(Engine(seed=1), 2), 8000)
+
+
+def sensors(**keys):
+    settings = settings_for("sensors", channels=list(SENSORS), **keys)
+    readings = Turbine(1).run(200)[0]
+    readings[120:, 5] += 40
+    return settings, fit(settings, Turbine().run(1500)[0]), block_for(settings, readings)
+
+
+def trajectories(**keys):
+    settings = settings_for("trajectories", channels=list(COLUMNS[:4]), conditions=["speed"], **keys)
+    model = fit(settings, *(compressor(seed)[:, :5] for seed in range(10)), rate_hz=1 / 72_000)
+    return settings, model, block_for(settings, compressor(100)[:-20, :5], 1 / 72_000)
+
+
 CASES = {
+    "classifier": classifier,
+    "classifier bootstrap": functools.partial(classifier, filter="bootstrap"),
+    "sensors": sensors,
+    "sensors published": functools.partial(sensors, cross_check=False, stacked=True, transition_mode=True),
+    "trajectories": trajectories,
+    "trajectories sum": functools.partial(trajectories, weighting="sum"),
     "states": states,
     "degradation": degradation,
     "degradation trained": functools.partial(degradation, trained=True),
@@ -131,4 +168,12 @@ def test_a_saved_model_gives_the_same_results(case, tmp_path):
 
 def test_messages_are_small(case):
     sizes = [len(to_msgpack(envelope(result, 1.8e9, 2**32 - 1, 10**9))) for result in case[2]]
-    assert max(sizes) <= 160
+    assert max(sizes) <= (320 if "estimate" in case[2][0] else 160)
+
+
+def test_a_reset_starts_afresh(case):
+    make, block, expected, _ = case
+    pipeline = make()
+    list(pipeline.feed(block))
+    pipeline.reset()
+    assert results(pipeline, block) == expected

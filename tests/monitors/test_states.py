@@ -129,3 +129,28 @@ def test_a_constant_signal_trains_and_is_normal(features, level):
 def test_too_little_data_says_how_much_is_needed():
     with pytest.raises(EdgeError, match=r"4 complete windows, and at least 10 are needed \(2000 rows"):
         fit(winding(), Motor().run(900))
+
+
+def test_unknown_names_the_channels_that_drove_it(model):
+    assert set(replayed(winding(), Motor(seed=1).run(1000, "short_b"), model, 1000)[-1]["suspects"]) == {
+        "ib",
+        "ic",
+    }
+
+
+def test_a_small_shift_is_found_if_it_lasts_and_let_go_when_it_ends():
+    rng = np.random.default_rng(0)
+    model, later = fit(table(12), rng.normal(size=(1000, 12))), rng.normal(size=(900, 12))
+    later[300:600, 7] += 2.5
+    found = replayed(table(12), later, model)
+    assert {result["state"] for result in found[:300] + found[630:]} == {"normal"}
+    assert np.mean([result["suspects"][:1] == ["c7"] for result in found[340:600]]) > 0.9
+
+
+def test_a_feature_that_drifted_in_training_may_go_on_drifting_but_not_jump():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(21_000, 4)) + np.arange(21_000)[:, None] * [0.004, 0, 0, 0]
+    rows[20_900:, 0] += 80
+    for follow, first_alarm in ((True, range(19_900, 19_903)), (False, range(3000))):
+        settings = table(follow_drift=follow)
+        assert states(settings, fit(settings, rows[:1000]), rows[1000:], 1).index("unknown") in first_alarm

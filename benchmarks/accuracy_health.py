@@ -1,0 +1,178 @@
+"""Detection and classification."""
+
+import csv
+import gzip
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from benchmarks.common import Bench, percent, table
+from edge.features import make_features, read_features
+from edge.modelfile import Model
+from edge.training.pca import fit_pca
+from tests.support.files import public, public_runs
+
+PUMP = [f"s{at}" for at in range(8)]
+
+
+def pump(folder: Path) -> None:
+    bench = Bench(folder, "states", channels=PUMP)
+    found = []
+    for path in sorted(public("pump-skab").glob("[ov]*/*.csv")):
+        rows = np.loadtxt(path, delimiter=";", skiprows=1, usecols=range(1, 10))
+        bench("train", bench.file(PUMP, rows[:400, :8]))
+        states = [result["state"] for result in bench("replay", bench.file(PUMP, rows[400:, :8]))]
+        old, new = np.split((rows[:, :8] - rows[:400, :8].mean(axis=0)) / rows[:400, :8].std(axis=0), [400])
+        precision = np.linalg.inv(np.cov(old.T))
+        usual, distances = (((part @ precision) * part).sum(axis=1) for part in (old, new))
+        found.append(
+            [
+                rows[400:, 8] > 0,
+                np.not_equal(states, "normal"),
+                distances > usual.max(),
+                np.ones(len(new), bool),
+            ]
+        )
+    rows = []
+    for name, files, method in (
+        ("`states`, all 34 files", found, 1),
+        ("`states`, the 17 not used to develop it", found[1::2], 1),
+        ("Hotelling's T² over its training maximum", found, 2),
+        ("always alarm", found, 3),
+    ):
+        faulty, alarm = np.concatenate(files, axis=1)[[0, method]]
+        rows.append(
+            [name, 2 * (alarm & faulty).sum() / (alarm.sum() + faulty.sum()), percent(alarm[~faulty])]
+        )
+    table("Pump", ["method", "F1", "false alarms"], rows)
+
+
+def motor(folder: Path) -> None:
+    phases = ["ia", "ib", "ic"]
+    runs = public_runs("motor-current/currents.csv.gz", ("cls", "rep"), phases)
+    bench = Bench(folder, "states", channels=phases, features={"kind": "ar", "order": 2, "window": 200})
+    files = {key: bench.file(phases, currents) for key, currents in runs.items()}
+    alarms: dict[bool, list[bool]] = {True: [], False: []}
+    for rep in "12345":
+        bench("train", *(files["SC_HLT", other] for other in "12345" if other != rep), "--rate", 1000)
+        for (condition, own), file in files.items():
+            if own == rep:
+                alarms[condition == "SC_HLT"] += [
+                    r["state"] != "normal" for r in bench("replay", file, "--rate", 1000)
+                ]
+    counts = [f"{sum(alarms[healthy])} of {len(alarms[healthy])}" for healthy in (False, True)]
+    table(
+        "Motor current, leaving one recording out",
+        ["faulty windows found", "healthy windows alarmed"],
+        [counts],
+    )
+
+
+def plant_days(days: int, seed: int) -> Any:
+    """A pump's current, vibration, pressure and temperature every 10 s: three loads, stops, and the weather."""
+    rng = np.random.default_rng(seed)
+    rows = days * 8640
+    day = np.arange(rows) / 8640
+    load = rng.choice([0, 0.5, 0.75, 1], rows // 200, p=[0.1, 0.3, 0.3, 0.3]).repeat(
+        rng.integers(200, 900, rows // 200)
+    )[:rows]
+    ambient = 15 + 4 * np.sin(2 * np.pi * day) + 0.25 * day
+    warmth = lfilter([0.01], [1, -0.99], 25 * load, zi=[24.75 * load[0]])[0]
+    wavering = lfilter([0.3], [1, -0.95], rng.normal(size=rows))
+    noise = rng.standard_t(6, (4, rows))
+    return np.column_stack(
+        [
+            (8 + 22 * load + 0.2 * wavering - 0.02 * (ambient - 15) + 0.15 * noise[0]) * (load > 0),
+            (1 + 1.5 * load) * (1 + 0.04 * noise[1]) * (load > 0),
+            (2 + 4 * load**2 + 0.03 * wavering + 0.04 * noise[2]) * (load > 0),
+            ambient + warmth + 0.1 * noise[3],
+        ]
+    )
+
+
+def month(folder: Path) -> None:
+    names = ["current", "vibration", "pressure", "temperature"]
+    bench = Bench(folder, "states", channels=names)
+    rows = []
+    for seed in range(5):
+        old, new, broken = np.split(plant_days(34, seed), [3 * 8640, 33 * 8640])
+        broken[:, 1] *= 1.3
+        bench("train", bench.file(names, old), "--rate", 0.1)
+        file = bench.file(names, np.concatenate([new, broken]), y=np.r_[np.zeros(len(new)), broken[:, 1] > 0])
+        (figures,) = bench("evaluate", file, "--rate", 0.1, "--label", "y")
+        rows.append(
+            [seed, figures["false_alarms"], f"{figures['detection_rate']:.0%}", f"{figures['delay_s']:.0f} s"]
+        )
+    table(
+        "A simulated month, then 30% more vibration",
+        ["seed", "false alarms", "faulty rows found", "delay"],
+        rows,
+    )
+
+
+def one_step_errors(folder: Path, inputs: Any, labels: Any, every: int) -> list[str]:
+    from river import linear_model, multiclass, preprocessing, tree
+
+    names, told = [f"x{at}" for at in range(inputs.shape[1])], np.arange(len(labels)) % every == 0
+    guesses = []
+    for kind in ("marginal", "bootstrap"):
+        bench = Bench(folder, "classifier", channels=names, classes=sorted(set(labels.tolist())), filter=kind)
+        guesses.append(
+            [
+                r["state"]
+                for r in bench(
+                    "replay", bench.file(names, inputs, y=np.where(told, labels, "")), "--label", "y"
+                )
+            ]
+        )
+    regression = preprocessing.StandardScaler() | multiclass.OneVsRestClassifier(
+        linear_model.LogisticRegression()
+    )
+    for model in (regression, tree.HoeffdingAdaptiveTreeClassifier(seed=0)):
+        guesses.append([])
+        for row, label, known in zip(inputs, labels, told, strict=True):
+            guesses[-1].append(model.predict_one(dict(enumerate(row))))
+            if known:
+                model.learn_one(dict(enumerate(row)), label)
+    guesses.append([None, *labels[np.arange(len(labels) - 1) // every * every]])
+    return [percent(np.array(guess, dtype=object) != labels) for guess in guesses]
+
+
+def classifier(folder: Path) -> None:
+    with gzip.open(public("hydraulic/leakage.csv.gz"), "rt") as file:
+        cycles = np.array(list(csv.reader(file))[1:])
+    settings, readings = read_features({"kind": "pca"}, ""), cycles[:, 2:].astype(float)
+    reduction = make_features(settings, 60)
+    reduction.load(Model({}, fit_pca(settings, readings)[0]))
+    streams = {"hydraulic, `pca`": (reduction.extract(readings, readings[:, 0]).values, cycles[:, 1])}
+
+    records = public_runs("bearing-cwru/vibration.csv.gz", ("load_hp", "fault"), ("accel",))
+    for kind in ("bands", "envelope", "stats"):
+        windows = []
+        for (load, fault), wave in records.items():
+            features = make_features(read_features({"kind": kind, "window": 2048}, ""), 1)
+            windows += [(load, fault, vector) for vector in features.extract(wave, wave[:, 0]).values]
+        shuffled = sorted(
+            (windows[at] for at in np.random.default_rng(1).permutation(len(windows))), key=lambda w: w[0]
+        )
+        streams[f"bearing, `{kind}`"] = np.array([w[2] for w in shuffled]), np.array([w[1] for w in shuffled])
+    rows = [
+        [name, f"1 in {every}", *one_step_errors(folder, *stream, every)]
+        for name, stream in streams.items()
+        for every in (1, 20)
+    ]
+    header = [
+        "data",
+        "labels",
+        "default",
+        "`bootstrap`",
+        "logistic regression",
+        "adaptive tree",
+        "repeat the last label",
+    ]
+    table("Classifier, one-step-ahead error", header, rows)
+
+
+PARTS = {"pump": pump, "motor": motor, "month": month, "classifier": classifier}

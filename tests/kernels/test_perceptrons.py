@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from scipy.special import expit, softmax
+from scipy.stats import norm
+
+from edge.kernels import mlp_bootstrap as bootstrap
+from edge.kernels import mlp_marginal as marginal
+from edge.kernels.memory import keep_vector
+
+N, UNITS, CLASSES = 20_000, 2, 3
+INPUTS = np.array([0.7, -1.2])
+SIZE = UNITS * 3 + (CLASSES - 1) * (UNITS + 1)
+
+
+def forward(weights):
+    hidden = expit(np.einsum("uin,i->un", weights[: UNITS * 3].reshape(UNITS, 3, -1), [1, *INPUTS]))
+    outputs = weights[UNITS * 3 :].reshape(CLASSES - 1, UNITS + 1, -1)
+    logits = outputs[:, 0] + np.einsum("cun,un->cn", outputs[:, 1:], hidden)
+    return softmax(np.vstack([np.zeros(weights.shape[1]), logits]), axis=0)
+
+
+def test_the_forward_pass_agrees_with_numpy():
+    weights, p = np.random.default_rng(0).normal(0, 3, (SIZE, N)), np.empty(CLASSES)
+    bootstrap.bootstrap_predict(weights, INPUTS, np.empty((UNITS, N)), np.empty((CLASSES, N)), p)
+    np.testing.assert_allclose(p, forward(weights).mean(axis=1), rtol=1e-7)
+
+
+@pytest.mark.parametrize("scheme", range(3))
+def test_learning_reaches_the_posterior_and_the_move_parts_the_copies(scheme):
+    rng = np.random.default_rng(0)
+    prior = rng.normal(0, 2, (SIZE, N))
+    walked = np.tile(prior, 10) + rng.normal(0, 1.5, (SIZE, 10 * N))
+    exact = np.average(walked, axis=1, weights=forward(walked)[2])
+    distinct = []
+    for move in (False, True):
+        weights = prior.copy()
+        work = np.empty((UNITS, N)), np.empty((CLASSES, N)), *np.zeros((2, SIZE, N)), np.empty((2, N))
+        bootstrap.bootstrap_learn(
+            weights, INPUTS, 2, 1.5, scheme, move, np.ones(1, np.uint64), *work, np.empty(N, np.int64)
+        )
+        assert weights.mean(axis=1) == pytest.approx(exact, abs=0.09)
+        distinct.append(np.unique(weights, axis=1).shape[1])
+    assert np.abs(exact).max() > 1
+    assert distinct[1] > 1.2 * distinct[0]
+
+
+def test_the_marginal_filter_matches_the_moments_of_a_probit():
+    rng = np.random.default_rng(0)
+    layers, means = rng.normal(size=(1, UNITS, 3)), rng.normal(0, 0.5, (1, 2, 5))
+    roots = rng.normal(0, 0.4, (2, 5, 5))
+    covariances = (roots @ roots.transpose(0, 2, 1))[None].copy()
+    basis = np.array([1, *INPUTS, *np.tanh(layers[0] @ [1, *INPUTS] / 2)])
+    draws = means[0] + np.einsum("cij,ncj->nci", roots, rng.normal(size=(400_000, 2, 5)))
+    chances = norm.cdf((draws[:, 1] - draws[:, 0]) @ basis)
+
+    belief, work, own, p = (
+        (layers, means, covariances, np.zeros((marginal.TRAIT_ROWS, 1))),
+        np.empty((3, 5)),
+        np.empty((1, 2)),
+        np.empty(2),
+    )
+    marginal.marginal_classify(*belief, INPUTS, work, np.empty((2, 2)), own, p)
+    marginal.marginal_learn(*belief, INPUTS, 1, work, own)
+    assert p[1] == pytest.approx(chances.mean(), abs=0.004)
+    np.testing.assert_allclose(means[0], np.average(draws, axis=0, weights=chances), atol=0.015)
+    np.testing.assert_allclose(covariances[0, 1], np.cov(draws[:, 1].T, aweights=chances), atol=0.02)
+
+
+def test_the_memory_has_the_latest_rows_and_some_of_every_age():
+    memory, used = np.zeros((256, 3)), 0
+    for step in range(50_000):
+        used = max(used, keep_vector(memory, used, step, np.array([-step], dtype=float)) + 1)
+    ages = np.sort(49_999 - memory[:, 0])
+    assert np.array_equal(memory[:, 2], -memory[:, 0])
+    assert ages[:16].tolist() == list(range(16))
+    assert ages[-1] > 45_000
+    assert (np.diff(ages[16:]) / ages[16:-1]).max() < 0.13
