@@ -92,10 +92,11 @@ def _follow(row: Floats, mean: Floats, anchor: Floats, fits: bool, normal: bool,
     """Move the baselines and the shifts on. Returns the worst shift, squared, as a share of its limit."""
     worst = 0.0
     for i in range(len(row)):
+        steadied = row[i] - drift[BASELINE, i] * anchor[1, i]
         present = abs(row[i]) < LARGEST_READING
-        drift[RESIDUAL, i] = row[i] - drift[BASELINE, i] - mean[i] if present else 0.0
+        drift[RESIDUAL, i] = steadied - mean[i] if present else 0.0
         if drift[SHIFT_LIMIT, i] > 0.0:
-            residual = row[i] - drift[BASELINE, i] - anchor[i] if present else 0.0
+            residual = steadied - anchor[0, i] if present else 0.0
             if fits:  # a gross fault is seen at once, and must leave no trace when it ends
                 drift[SHIFT, i] += SMOOTHING * (residual - drift[SHIFT, i])
                 drift[_RECENT, i] += 4.0 * SMOOTHING * (residual - drift[_RECENT, i])
@@ -113,7 +114,7 @@ def _follow(row: Floats, mean: Floats, anchor: Floats, fits: bool, normal: bool,
     return worst
 
 
-@kernel("UniTuple(i8, 2)(M, V, M, A3, V, INTS, M, M, M, V, i8, M)")
+@kernel("UniTuple(i8, 2)(M, V, M, A3, V, INTS, M, A3, M, V, i8, M)")
 def hmm_filter(
     features: Floats,
     times_s: Floats,
@@ -135,6 +136,7 @@ def hmm_filter(
     compete on density, and "unknown" wins only where every one of them is below its LEVEL. With
     `confirm` above 1, one row's evidence is capped so that so many rows are needed to leave normal.
 
+    anchors: (2, components, d), the mean of each one's operating point, and its share of the baselines.
     features: (rows, d). clock_s: (1,), the last row's time, or NaN. scratch: (d + 1, d).
     Returns the number of rows used, and how many features the last of them had.
     """
@@ -159,7 +161,7 @@ def hmm_filter(
             for i in range(d):
                 value = features[row, i]
                 deviation[i] = (
-                    value - drift[BASELINE, i] - means[c, i] if abs(value) < LARGEST_READING else math.nan
+                    value - drift[BASELINE, i] * anchors[1, c, i] - means[c, i] if abs(value) < LARGEST_READING else math.nan
                 )
             if present == d:
                 distance = solve_lower(factors[c], deviation)
@@ -173,7 +175,7 @@ def hmm_filter(
                 part = max(part, so_far) + math.log1p(math.exp(-abs(part - so_far)))
             chain[_EVIDENCE, owners[c]] = part
         fits = chain[_EVIDENCE, 0] - chain[LEVEL, 0]
-        shifted = _follow(features[row], means[nearest], anchors[nearest], fits > 0.0, before == 0, drift)
+        shifted = _follow(features[row], means[nearest], anchors[:, nearest], fits > 0.0, before == 0, drift)
         densest, margin = (
             chain[_EVIDENCE, 0],
             min(fits, _SHIFT_EVIDENCE * (1.0 - shifted) if shifted else fits),

@@ -305,7 +305,7 @@ def settle(reading: Floats, sensors: Floats, limits: Floats, most: int, ledger: 
             large = _RELEASE * limits[DRIFT_LIMIT, i] * math.sqrt(own[RESIDUAL_VARIANCE])
             if (
                 miss * miss > limits[JUMP_LIMIT, i] ** 2 * variance
-                and min(abs(miss), abs(own[RESIDUAL])) > large
+                and min(abs(miss), 2.0 * abs(own[RESIDUAL])) > large
             ):
                 _distrust(own, reading[i] - miss - others_say, variance, 0.0)
                 count += 1

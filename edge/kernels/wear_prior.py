@@ -47,6 +47,7 @@ _EARLY_SLOPE, _EARLY_PACE, _LATE_SLOPE, _LATE_PACE, _GEOMETRIC = range(5)
 LINE_ROWS = 5
 
 _FLAT_SHARE = 0.05
+_PLAIN_SHARE = 0.4  # one law from the start, with white noise and nothing else
 _ONSET_SHARE = 0.15
 STEEPEST = 12.0  # the most that the log of the rate may grow over one step or one history
 
@@ -101,6 +102,7 @@ def _growth(point: float, prior: Floats, geometric: float, pace: float, span: fl
         return 0.0
     point -= prior[GEOMETRIC_SHARE]
     if point < 0.0:
+        geometric *= 1.15 + 0.3 * point / prior[GEOMETRIC_SHARE]  # a line's slope gives it only roughly
         return min(max(geometric, -STEEPEST / span), STEEPEST / span)
     point -= prior[SLOWING_SHARE]
     if point < 0.0:
@@ -141,22 +143,25 @@ def hypothesise(
             h[LATE_VARIANCE] = (0.7 * prior[FLEET_STRETCH] * h[LATE_RATE]) ** 2
             continue
 
-        place = max(cube[_ONSET, i] - 1.0 + _ONSET_SHARE, 0.0) / _ONSET_SHARE * max(used - 3, 0)
+        family = (cube[_FAMILY, i] - prior[FLEET_SHARE]) / (1.0 - prior[FLEET_SHARE])
+        rough = 0.0 if family < _PLAIN_SHARE else 1.0
+        place = rough * max(cube[_ONSET, i] - 1.0 + _ONSET_SHARE, 0.0) / _ONSET_SHARE * max(used - 3, 0)
         onset = int(place)
         h[ONSET] = history[AGE, onset] + (place - onset) * (history[AGE, onset + 1] - history[AGE, onset])
         span = history[AGE, used - 1] - h[ONSET]
         pace = lines[_LATE_PACE, onset]
-        h[GROWTH] = _growth(cube[_SHAPE, i], prior, lines[_GEOMETRIC, onset], pace, span)
+        shape = cube[_SHAPE, i] * (rough or (prior[LINEAR_SHARE] + prior[GEOMETRIC_SHARE]) or 1.0)
+        h[GROWTH] = _growth(shape, prior, lines[_GEOMETRIC, onset], pace, span)
         at_onset = 1.0 / grow(h[GROWTH] * span)[1]
         h[EARLY_RATE] = lines[_EARLY_SLOPE, onset]
         h[LATE_RATE] = lines[_LATE_SLOPE, onset] * at_onset
         h[EARLY_VARIANCE] = (2.0 * lines[_EARLY_PACE, onset]) ** 2
         h[LATE_VARIANCE] = (2.0 * pace * at_onset) ** 2
         # Over a life at this pace: how far the level strays, and by what share the rate changes.
-        h[WANDER] = _zero_or_between(cube[_WANDER, i], 0.5, 0.02, 0.5) ** 2 * lines[_LATE_PACE, 0]
-        h[DRIFT] = _zero_or_between(cube[_DRIFT, i], 0.5, 0.2, 2.5) ** 2 * pace**3
-        h[NUGGET] = _zero_or_between(cube[_NUGGET, i], 0.6, 0.001, 0.2) ** 2
-        if cube[_FAMILY, i] > 1.0 - _FLAT_SHARE * (1.0 - prior[FLEET_SHARE]):
+        h[WANDER] = rough * _zero_or_between(cube[_WANDER, i], 0.5, 0.02, 0.5) ** 2 * lines[_LATE_PACE, 0]
+        h[DRIFT] = rough * _zero_or_between(cube[_DRIFT, i], 0.5, 0.2, 2.5) ** 2 * pace**3
+        h[NUGGET] = rough * _zero_or_between(cube[_NUGGET, i], 0.6, 0.001, 0.2) ** 2
+        if family > 1.0 - _FLAT_SHARE:
             h[ONSET] = 1e300
             h[EARLY_RATE] = h[EARLY_VARIANCE] = 0.0
             h[WANDER] *= 0.1  # or a random walk would explain away any young trend

@@ -69,7 +69,8 @@ class States(Monitor):
         self._peaks = np.log(weights) - np.log(diagonals).sum(axis=1) - size / 2 * math.log(2 * math.pi)
         self._features = features
         self._drift = model.array("drift", hmm.DRIFT_ROWS, size)
-        self._anchors = model.array("anchors", int((self._owners == 0).sum()), size)
+        self._anchors = np.ones((2, modes, size))
+        self._anchors[:, self._owners == 0] = model.array("anchors", 2, int((self._owners == 0).sum()), size)
         self._drift[hmm.SHIFT_LIMIT] *= _shift_limit(settings, model)
         self._usual = np.sqrt(
             (weights * (self._owners == 0)) @ (self._factors**2).sum(axis=2)

@@ -18,13 +18,14 @@ _SWINGS = 16.0
 _WANDERING_GAIN, _STEADY_GAIN = 4.0, 1.0  # for the length of the training data
 _WANDERING_LEASH, _STEADY_LEASH = 100.0, 2.0  # standard deviations
 _LEAST_SHIFT_SD = 0.3  # of a running mean, as a share of the feature's own: no healthy machine is steadier
+_WORST_SHIFT_SD = 0.33  # as a share of the largest running mean in training
 _INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are one operating point
 
 
 @dataclass(frozen=True, eq=False)
 class Habits:
     drift: Floats  # (hmm.DRIFT_ROWS, features)
-    anchors: Floats  # (modes, features): the mean of each mode's operating point
+    anchors: Floats  # (2, modes, features), as kernels.hmm has them
     unseen: Floats  # (features,) variance that the training data was too short to show
     wanders: Bools
 
@@ -62,7 +63,11 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     drift[hmm.LEASH] = np.where(wanders, _WANDERING_LEASH, _STEADY_LEASH) * sds
     at_least = residuals.var(axis=0) * _LEAST_SHIFT_SD**2
     drift[hmm.SHIFT_LIMIT] = np.sqrt(np.maximum(smoothed.var(axis=0), at_least) + unseen + finest**2)
-    return Habits(drift, anchors, unseen, wanders)
+    # A thermal lag, say, has far longer tails than its variance suggests.
+    drift[hmm.SHIFT_LIMIT] = np.maximum(drift[hmm.SHIFT_LIMIT], _WORST_SHIFT_SD * np.abs(smoothed).max(axis=0))
+    # A feature that is dead still in one mode, as in a stopped machine, does not drift there.
+    own_sds = np.array([values[modes == mode].std(axis=0) for mode in range(len(anchors))])
+    return Habits(drift, np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]), unseen, wanders)
 
 
 def _independent_rows(series: Floats) -> float:

@@ -100,6 +100,7 @@ def train_states(settings: StatesSettings, features: Features, examples: list[Ex
             f"operating modes: {len(known[-1].density.weights)}"
         )
 
+    normal_means = known[0].density.means
     steps = np.diff(healthy.times)
     arrays = {
         "weights": np.concatenate([state.density.weights for state in known]),
@@ -112,7 +113,7 @@ def train_states(settings: StatesSettings, features: Features, examples: list[Ex
         "uniform_level": np.array([-np.log(box).sum()]),
         "step_s": np.array([np.median(steps[steps > 0]) if (steps > 0).any() else 1.0]),
         "drift": found.drift if found else np.zeros((hmm.DRIFT_ROWS, features.size)),
-        "anchors": found.anchors if found else known[0].density.means,
+        "anchors": found.anchors if found else np.stack([normal_means, np.ones_like(normal_means)]),
         "never_flat": never_flat.astype(float),
     }
     return Trained(Model(settings.fitted_with(), arrays, labels), notes)

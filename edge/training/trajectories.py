@@ -172,7 +172,8 @@ def _tune(shelf: Library, questions: list[_Question]) -> Library:
 
 def _calibrate(ranks: Floats, lives: int) -> Floats:
     """The quantile to read off for each of _SHARES, so that left-out lives fell below it that often."""
-    trust = lives / (lives + 10)
+    # The same lives tuned the weighting, so their ranks flatter it: they are never believed in full.
+    trust = 0.75 * lives / (lives + 10)
     logit = np.log(_SHARES[1:-1] / (1 - _SHARES[1:-1]))
     found = np.clip(np.quantile(ranks, _SHARES[1:-1]), 1e-4, 1 - 1e-4)
     return np.r_[0, 1 / (1 + np.exp(-logit - trust * (np.log(found / (1 - found)) - logit))), 1]
