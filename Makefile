@@ -6,9 +6,11 @@ BIN = $(VENV)/bin
 
 # make demo ARGS="--seconds 36"
 demo: $(VENV)/.all
+	-$(BIN)/edge compile
 	$(BIN)/edge demo $(ARGS)
 
 test: $(VENV)/.dev
+	-$(BIN)/edge compile
 	$(BIN)/pytest $(ARGS)
 
 lint: $(VENV)/.dev

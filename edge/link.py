@@ -11,65 +11,55 @@ import select
 import socket
 import ssl
 import threading
-from pathlib import Path
-from typing import Annotated, Any
-from urllib.parse import urlsplit
+import time
+from typing import Any
 
-from msgspec import Meta
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edge.errors import SettingError
+from edge.broker import BrokerSettings, split_url
 from edge.logs import Throttle
-from edge.settings import Settings, Text
 
 log = logging.getLogger(__name__)
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_READ_BYTES = 1 << 16
+_MOST_PACKET_BYTES = (1 << 20) + (1 << 17)  # the longest payload, and the longest topic
+_FLAP_S, _FLAPS = 10.0, 3  # so many connections in a row, each shorter than this, are no accident
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 4.0
 
 
-class BrokerSettings(Settings, frozen=True, kw_only=True):
-    url: str = "mqtt://127.0.0.1:1883"
-    username: Text | None = None
-    password_file: Path | None = None
-    ca_file: Path | None = None
-    keepalive_s: Annotated[int, Meta(ge=1, le=3600)] = 30
+class _Client(Client):
+    """Reads the socket in large pieces, and keeps only the start of an oversized packet.
 
-    def __post_init__(self) -> None:
-        split_url(self.url)
-        if self.password_file and not self.username:
-            raise SettingError("password_file", "needs a username beside it")
-        if self.ca_file and not self.url.startswith("mqtts:"):
-            raise SettingError("ca_file", "needs an mqtts:// url; with mqtt:// nothing would be encrypted")
+    paho has no setting for either: it makes three system calls for each message, and would hold all of one
+    of 256 MB. A message that is cut short is still too long to be accepted, and is counted as such.
+    """
 
-    def password(self) -> str | None:
-        if self.password_file is None:
-            return None
-        try:
-            return self.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except (OSError, UnicodeError) as error:
-            reason = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
-            raise SettingError("password_file", f"{self.password_file} cannot be read: {reason}") from None
+    unread = memoryview(b"")
 
-    def tls(self) -> ssl.SSLContext | None:
-        if not self.url.startswith("mqtts:"):
-            return None
-        try:
-            return ssl.create_default_context(cafile=self.ca_file)
-        except OSError as error:
-            raise SettingError("ca_file", f"{self.ca_file} cannot be used: {error.strerror}") from None
+    def _sock_recv(self, bufsize: int) -> Any:
+        packet = self._in_packet
+        while True:
+            if not self.unread:
+                self.unread = memoryview(super()._sock_recv(_READ_BYTES))
+            if len(packet["packet"]) <= _MOST_PACKET_BYTES or packet["to_process"] <= 1 or not self.unread:
+                break
+            skipped = min(packet["to_process"] - 1, len(self.unread))
+            packet["to_process"] -= skipped
+            self.unread, bufsize = self.unread[skipped:], packet["to_process"]
+        data, self.unread = self.unread[:bufsize], self.unread[bufsize:]
+        return data
 
 
-def split_url(url: str) -> tuple[str, int]:
-    """Host and port."""
-    if "@" in url:  # not shown, since it may hold a password
-        raise SettingError("url", "holds a user name; give that as username, with a password_file")
-    with contextlib.suppress(ValueError):
-        parts = urlsplit(url)
-        if url.startswith(("mqtt://", "mqtts://")) and parts.hostname and parts.path in ("", "/"):
-            return parts.hostname, parts.port or _PORTS[parts.scheme]
-    raise SettingError("url", f"is {url!r}; expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
+def _explain(error: Exception) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        advice = (
+            "the url's host must be a name in it"
+            if "mismatch" in error.verify_message
+            else "check ca_file, and the clock"
+        )
+        return f"the broker's certificate was not accepted: {error.verify_message.rstrip('.')}; {advice}"
+    return str(error) or repr(error)
 
 
 class Link:
@@ -115,8 +105,9 @@ class Link:
     def on_subscribed(self) -> None:
         pass
 
-    def on_turn(self, client: Client) -> None:
-        """While connected: after each network event or `wake`."""
+    def on_turn(self, client: Client) -> float:
+        """While connected: after each network event or `wake`. Returns the most time until the next turn."""
+        return 1.0
 
     def on_message(self, message: MQTTMessage) -> None:
         pass
@@ -128,28 +119,34 @@ class Link:
         client.disconnect()
 
     def on_lost(self) -> None:
-        pass
+        """A connection has ended, or could not be made."""
 
     def _run(self) -> None:
-        wait_s = _FIRST_RETRY_S
+        wait_s, flaps = _FIRST_RETRY_S, 0
         while not self._stopping.is_set():
-            client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
-            self.problem = ""
+            client = _Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+            began = time.monotonic()
             try:
                 self._connect(client)
                 self._converse(client)
+                problem = "the connection was closed"
+                if not self.connected:
+                    problem += " before the broker answered; does it want TLS, or a client certificate?"
             except Exception as error:  # noqa: BLE001 - whatever went wrong, the next connection starts clean
-                self.problem = str(error) or repr(error)
+                problem = _explain(error)
             if (sock := client.socket()) is not None:
                 sock.close()
             was_connected, self.connected = self.connected, False
-            if was_connected:
-                self.on_lost()
+            self.on_lost()
             if self._stopping.is_set():
                 return
-            self.problem = self.problem or "the connection was closed"
-            self._throttle.report("lost" if was_connected else "down", f"{self.problem}; trying again")
-            wait_s = _FIRST_RETRY_S if was_connected else min(2 * wait_s, _LAST_RETRY_S)
+            flaps = flaps + 1 if was_connected and time.monotonic() - began < _FLAP_S else 0
+            kind = "flapping" if flaps >= _FLAPS else "lost" if was_connected else "down"
+            if kind == "flapping":
+                problem += f", again and again; does another node have the same id? Its client id is {self._client_id}"
+            self.problem = problem
+            self._throttle.report(kind, f"{problem}; trying again")
+            wait_s = _FIRST_RETRY_S if kind == "lost" else min(2 * wait_s, _LAST_RETRY_S)
             self._stopping.wait(wait_s)
 
     def _connect(self, client: Client) -> None:
@@ -169,8 +166,9 @@ class Link:
 
     def _answered(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
-            raise ConnectionError(f"the broker refused the connection: {reason}")
-        self.connected = True
+            advice = "; check username and password_file" if reason.value in (134, 135) else ""
+            raise ConnectionError(f"the broker refused the connection: {reason}{advice}")
+        self.connected, self.problem = True, ""
         self.connections += 1
         self._throttle.report("connected", "connected", logging.INFO)
         self.on_connected(client)
@@ -180,23 +178,26 @@ class Link:
             raise ConnectionError("the broker refused a subscription; check this user's rights")
         self.on_subscribed()
 
-    def _converse(self, client: Client) -> None:
+    def _converse(self, client: _Client) -> None:
         assert self._bell is not None
-        bell = self._bell[0]
+        bell, wait_s = self._bell[0], 1.0
         while (sock := client.socket()) is not None:
             if self._stopping.is_set():
                 self.on_leaving(client)
                 return
-            buffered = isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
-            writing = [sock] if client.want_write() else []
+            buffered = bool(client.unread) or (isinstance(sock, ssl.SSLSocket) and sock.pending() > 0)
             reading: list[Any] = [sock, bell]
-            readable, writable, _ = select.select(reading, writing, [], 0 if buffered else 1.0)
+            writing = [sock] if client.want_write() else []
+            readable, writable, _ = select.select(reading, writing, [], 0 if buffered else min(wait_s, 1.0))
             if bell in readable:
                 os.read(bell, 4096)
             if buffered or sock in readable:
                 client.loop_read()
+                for _ in range(1000):  # the rest of what that read, and not for ever
+                    if not client.unread or client.loop_read():
+                        break
             if writable:
                 client.loop_write()
             client.loop_misc()
             if self.connected:
-                self.on_turn(client)
+                wait_s = self.on_turn(client)

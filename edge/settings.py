@@ -1,6 +1,7 @@
 """Frozen settings types, and the one reader that fills them from a config table."""
 
 import math
+import os
 import re
 import types
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ Seed = Annotated[int, msgspec.Meta(ge=0, lt=2**63 - 1)]
 Text = Annotated[str, msgspec.Meta(min_length=1)]
 Channels = Annotated[tuple[Text, ...], msgspec.Meta(max_length=MAX_CHANNELS)]
 
+_CREDENTIAL = "credential:"  # starts a path among the credentials that systemd loads for the service
 _PLAIN_TYPES = {
     "str": "text",
     "int": "a whole number",
@@ -42,6 +44,8 @@ def read_settings(table: Any, cls: type[S], place: str, folder: Path = Path(), *
     fields = {field.name: field for field in msgspec.structs.fields(cls)}
     values = dict(ready)
     for key, value in require_table(table, place).items():
+        if key == "password":  # no hint may repeat it
+            raise EdgeError(f"{place}.password is not a known key; keep it in a file, named by password_file")
         if key not in fields:
             raise EdgeError(f"{place}.{key} is not a known key; {suggest(key, fields)}")
         if key not in ready:
@@ -92,7 +96,12 @@ def check_distinct(key: str, names: tuple[str, ...]) -> None:
 def _read_value(value: Any, annotation: Any, place: str, folder: Path) -> Any:
     choices = get_args(annotation) if get_origin(annotation) in (Union, types.UnionType) else (annotation,)
     if Path in choices:
-        return folder / str(_read_value(value, Text, place, folder))
+        text = str(_read_value(value, Text, place, folder))
+        if text.startswith(_CREDENTIAL):
+            return Path(
+                os.environ.get("CREDENTIALS_DIRECTORY", "/etc/credstore"), text.removeprefix(_CREDENTIAL)
+            )
+        return folder / text
     if get_origin(choices[0]) is Literal and value not in get_args(choices[0]):
         raise EdgeError(f"{place} is {_show(value)}; {suggest(str(value), get_args(choices[0]))}")
     for item in value.values() if isinstance(value, dict) else [value]:

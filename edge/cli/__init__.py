@@ -17,6 +17,7 @@ COMMANDS = {
     "train": "fit a monitor to recorded data and write its model file",
     "replay": "print a monitor's results on recorded data, as JSON lines",
     "evaluate": "replay, scored against the truth, with a report",
+    "compile": "build the kernels for this CPU, so that the daemon is small and starts at once",
     "demo": "watch simulated machines fail, with no hardware or broker needed",
 }
 _EXTRAS = {"sklearn": "train", "scipy": "train", "matplotlib": "report", "amqtt": "demo", "rich": "demo"}
@@ -66,5 +67,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _log_to_stderr() -> None:
-    logging.basicConfig(format="%(levelname)s %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        _JournalFormatter() if _stderr_is_journal() else logging.Formatter("%(levelname)s %(message)s")
+    )
+    logging.basicConfig(handlers=[handler])
     logging.getLogger("edge").setLevel(logging.INFO)
+
+
+def _stderr_is_journal() -> bool:
+    stream = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+class _JournalFormatter(logging.Formatter):
+    """journald takes each line's level from a prefix."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        priority = 3 if record.levelno >= logging.ERROR else 4 if record.levelno >= logging.WARNING else 6
+        return "\n".join(f"<{priority}>{line}" for line in super().format(record).splitlines())

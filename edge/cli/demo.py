@@ -15,11 +15,11 @@ from pathlib import Path
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from edge.broker import BrokerSettings
 from edge.cli.files import positive
 from edge.dashboard.feed import Feed
 from edge.dashboard.terminal import Transcript
 from edge.errors import EdgeError
-from edge.link import BrokerSettings
 from edge.simulate import broker
 from edge.simulate.plant import STORY_S, Plant
 

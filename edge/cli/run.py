@@ -14,10 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     # A first start compiles for a long time, and until it is over there is nothing to save.
     _on_stop(lambda: os._exit(0))
-    from edge.runtime.config import ConfigFile
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the config has not been read yet
     from edge.runtime.daemon import Daemon
 
-    daemon = Daemon(ConfigFile(arguments.config).load())
+    daemon = Daemon(arguments.config)
+    signal.signal(signal.SIGHUP, lambda *_: daemon.reload())
     daemon.prepare()
     _on_stop(daemon.stop)
     daemon.run()

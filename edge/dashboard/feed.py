@@ -6,7 +6,8 @@ from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.link import BrokerSettings, Link
+from edge.broker import BrokerSettings
+from edge.link import Link
 from edge.sources.payloads import PayloadError, decode
 
 _MOST_WAITING = 10_000

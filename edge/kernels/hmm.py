@@ -6,7 +6,7 @@ States are the known ones, normal first, and then the unknown one.
 import math
 
 from edge.kernels.jit import helper, inlined, kernel
-from edge.kernels.linalg import cholesky, solve_lower
+from edge.kernels.linalg import cholesky, largest_at, solve_lower
 from edge.samples import LARGEST_READING, Floats, Ints
 
 # Rows of `chain`, which has a column for each state.
@@ -20,13 +20,14 @@ CHAIN_ROWS = 6
 
 # Rows of `drift`, which has a column for each feature. The densities are of a feature less its baseline.
 BASELINE = 0
-GAIN = 1  # the share of a normal row's residual that the baseline takes up
-SPEED = 2  # the most that it moves at a row that is not normal
-LEASH = 3  # the furthest that it ever goes from 0
-RESIDUAL = 4  # of the last row, from the nearest normal mode
-SHIFT = 5  # running mean of normal rows' residuals from their operating point
-SHIFT_LIMIT = 6  # beyond which the machine is not normal; 0 for none
-_RECENT = 7  # a quicker mean, which tells when a shift has ended
+RESIDUAL = 1  # of the last row, from the nearest normal mode
+SHIFT = 2  # running mean of normal rows' residuals from their operating point
+_RECENT = 3  # a quicker mean, which tells when a shift has ended
+# The rows from here on are constants.
+GAIN = 4  # the share of a normal row's residual that the baseline takes up
+SPEED = 5  # the most that it moves at a row that is not normal
+LEASH = 6  # the furthest that it ever goes from 0
+SHIFT_LIMIT = 7  # beyond which the machine is not normal; 0 for none
 DRIFT_ROWS = 8
 
 SMOOTHING = 0.05  # the weight of each row in SHIFT
@@ -143,7 +144,7 @@ def hmm_filter(
     d = features.shape[1]
     unknown = chain.shape[1] - 1
     deviation = scratch[d]
-    before = chain[PROBABILITY].argmax()
+    before = largest_at(chain[PROBABILITY])
     present = 0
     step_s = math.nan
     cap = math.inf
@@ -161,7 +162,9 @@ def hmm_filter(
             for i in range(d):
                 value = features[row, i]
                 deviation[i] = (
-                    value - drift[BASELINE, i] * anchors[1, c, i] - means[c, i] if abs(value) < LARGEST_READING else math.nan
+                    value - drift[BASELINE, i] * anchors[1, c, i] - means[c, i]
+                    if abs(value) < LARGEST_READING
+                    else math.nan
                 )
             if present == d:
                 distance = solve_lower(factors[c], deviation)
@@ -200,11 +203,8 @@ def hmm_filter(
             evidence = (chain[_EVIDENCE, s] - densest if s < unknown else -margin) + min(margin, 0.0)
             chain[PROBABILITY, s] = max(chain[_PRIOR, s], 1e-300) * math.exp(max(evidence, -cap))
             total += chain[PROBABILITY, s]
-        likeliest = 0
         for s in range(unknown + 1):
             chain[PROBABILITY, s] /= total
-            if chain[PROBABILITY, s] > chain[PROBABILITY, likeliest]:
-                likeliest = s
-        if likeliest != before:
+        if largest_at(chain[PROBABILITY]) != before:
             return row + 1, present
     return features.shape[0], present

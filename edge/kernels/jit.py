@@ -1,15 +1,12 @@
-"""Turns plain functions into native code on first use. The only module that imports numba."""
+"""Kernels are plain functions. On first use each is taken from the native build, or else compiled by numba."""
 
-import functools
-import hashlib
 import logging
-import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
+
+from edge.kernels import native
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,8 +14,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
 
-# Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+# Sums may be reordered so that they vectorise. NaN and infinity keep their meaning. With no reference
+# counts, a view of an array is free, and a kernel that tried to allocate would not compile.
+OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
 _SHORTHAND = {
     "RNG": "u8[::1]",
     "INTS": "i8[::1]",
@@ -36,15 +34,17 @@ class Kernel(Generic[P, R]):
     def __init__(self, function: Callable[P, R], signature: str) -> None:
         self.function = function
         self.signature = signature
-        self._native: Callable[P, R] | None = None
+        self.name = f"{function.__module__}.{function.__name__}".replace(".", "_")
+        self._compiled: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return (self._native or self.load())(*args, **kwargs)
+        return (self._compiled or self.load())(*args)
 
     def load(self) -> Callable[P, R]:
-        if self._native is None:
-            self._native = _compile(self.function, self.signature)
-        return self._native
+        """The compiled function itself, which a hot path can keep to save a call."""
+        if self._compiled is None:
+            self._compiled = getattr(native.load().module, self.name, None) or _just_in_time(self)
+        return self._compiled
 
 
 def kernel(signature: str) -> Callable[[Callable[P, R]], Kernel[P, R]]:
@@ -66,49 +66,38 @@ def inlined(function: F) -> F:
     return function
 
 
-def _compile(function: Callable[P, R], signature: str) -> Callable[P, R]:
-    import numba
+def register_helpers() -> None:
     from numba.extending import register_jitable
 
     while _unregistered:
-        callee, inline = _unregistered.pop()
-        register_jitable(forceinline=inline, **_OPTIONS)(callee)
+        function, inline = _unregistered.pop()
+        register_jitable(forceinline=inline, **OPTIONS)(function)
+
+
+def _just_in_time(kernel: Kernel[P, R]) -> Callable[P, R]:
+    import numba
+
+    register_helpers()
 
     def build(cache: bool) -> Callable[P, R]:
-        native: Callable[P, R] = numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function)
-        return native
+        return numba.njit(kernel.signature, cache=cache, **OPTIONS)(kernel.function)
 
-    folder = _cache_folder()
-    if folder is not None:
-        own = folder / f"{function.__module__}.{function.__name__}"
-        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(own)
-        try:
-            for _ in range(2):
-                try:
-                    return build(cache=True)
-                except Exception as error:  # noqa: BLE001 - a damaged cache raises whatever its bytes lead to
-                    log.warning("discarding the compiled %s: %r", function.__name__, error)
-                    shutil.rmtree(own, ignore_errors=True)
-        finally:
-            numba.config.CACHE_DIR = users_setting
-    return build(cache=False)
-
-
-@functools.cache
-def _cache_folder() -> Path | None:
-    """Named after every kernel's source, since numba alone misses a change to a callee in another file."""
-    import numba
-    from llvmlite import binding
-
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version} {binding.get_host_cpu_name()}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("CACHE_DIRECTORY") or f"{user_cache}/edge", digest.hexdigest()[:16])
+    # A folder for these very sources, since numba alone misses a change to a callee in another file.
+    own = native.cache_folder() / f"jit-{numba.__version__}" / kernel.name
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        own.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=own).close()
     except OSError as error:
-        log.warning("cannot keep compiled code in %s (%s): every start compiles", folder, error.strerror)
-        return None
-    return folder
+        log.warning("cannot keep compiled code in %s (%s): every start compiles", own, error.strerror)
+        return build(cache=False)
+    users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(own)
+    try:
+        for _ in range(2):
+            try:
+                return build(cache=True)
+            except Exception as error:  # noqa: BLE001 - a damaged cache raises whatever its bytes lead to
+                log.warning("discarding the compiled %s: %r", kernel.function.__name__, error)
+                shutil.rmtree(own, ignore_errors=True)
+    finally:
+        numba.config.CACHE_DIR = users_setting
+    return build(cache=False)

@@ -76,3 +76,13 @@ def project(values: Floats, centre: Floats, axes: Floats, out: Floats) -> None:
                 value = values[row, i]
                 total += axes[k, i] * (value - centre[i] if abs(value) < LARGEST_READING else 0.0)
             out[row, k] = total if 2 * present >= len(centre) else math.nan
+
+
+@inlined
+def largest_at(values: Floats) -> int:
+    """numpy's argmax, which kernels cannot call."""
+    at = 0
+    for i in range(len(values)):
+        if values[i] > values[at]:
+            at = i
+    return at

@@ -8,7 +8,7 @@ Hypothesis 2j stays in mode j, and 2j + 1 has just switched to it.
 import math
 
 from edge.kernels.jit import helper, kernel
-from edge.kernels.linalg import cholesky, invert_lower, multiply
+from edge.kernels.linalg import cholesky, invert_lower, largest_at, multiply
 from edge.samples import Floats
 
 # Planes of `laws`, (modes, 4, D, D).
@@ -101,7 +101,7 @@ def _condition(
 
 @helper
 def _weigh(odds: Floats) -> None:
-    top = odds[_POSTERIOR].max()
+    top = odds[_POSTERIOR, largest_at(odds[_POSTERIOR])]
     total = 0.0
     for h in range(odds.shape[1]):
         odds[_POSTERIOR, h] = math.exp(odds[_POSTERIOR, h] - top)

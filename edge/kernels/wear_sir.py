@@ -122,9 +122,10 @@ def regularise(cloud: Floats, share: float, rng: Rng) -> None:
     as the jitter will spread them, so that the covariance stays as it was.
     """
     n = cloud.shape[1]
-    level = cloud[LEVEL].mean()
-    rate = cloud[RATE].mean()
-    pp = pr = rr = 0.0
+    level = rate = pp = pr = rr = 0.0
+    for i in range(n):
+        level += cloud[LEVEL, i] / n
+        rate += cloud[RATE, i] / n
     for i in range(n):
         pp += (cloud[LEVEL, i] - level) ** 2 / n
         pr += (cloud[LEVEL, i] - level) * (cloud[RATE, i] - rate) / n

@@ -85,6 +85,10 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         features = msgspec.json.decode(msgspec.json.encode(self.features))
         return {"kind": self.kind, "channels": list(self.channels), "features": features}
 
+    def state_depends_on(self) -> dict[str, Any]:
+        """If one of these changes, what the monitor has learnt while running no longer applies."""
+        return {**self.fitted_with(), "asset": self.asset}
+
     def stopped(self, seen: Observations) -> Bools:
         """Where the machine was off: every channel that was read is below `off_below`."""
         if self.off_below is None:
@@ -99,6 +103,9 @@ class Monitor(ABC):
     topic: ClassVar[str]  # the last level of its MQTT topic
     verdict: ClassVar[str]  # the field of the result whose changes are published at once
     needs_model: ClassVar[bool]
+
+    # Large arrays of the state that change at every step, and that `restore` can do without.
+    derived: ClassVar[tuple[str, ...]] = ()
 
     kernels: tuple[Kernel[..., Any], ...]
 
@@ -123,12 +130,22 @@ class Monitor(ABC):
     def renewed(self) -> None:  # noqa: B027 - most kinds need only to start afresh
         """It was started afresh because the machine was maintained, not because monitoring began."""
 
-    def snapshot(self) -> Snapshot:
-        return {name: array.copy() for name, array in self._state().items()}
+    def snapshot(self, whole: bool = True) -> Snapshot:
+        """Unless `whole`, without the `derived` arrays."""
+        return {
+            name: array.copy() for name, array in self._state().items() if whole or name not in self.derived
+        }
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, array in self._state().items():
-            array[...] = snapshot[name]
+            if name in snapshot or name not in self.derived:
+                if snapshot[name].shape != array.shape:
+                    raise ValueError(f"{name} has shape {snapshot[name].shape}, not {array.shape}")
+                array[...] = snapshot[name]
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Restore in a new process, whose sources' clocks may have started again."""
+        self.restore(snapshot)
 
 
 def quality_of(present: int, features: int) -> str:

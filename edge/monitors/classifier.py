@@ -65,6 +65,9 @@ class ClassifierSettings(MonitorSettings, frozen=True, kw_only=True):
         except ValueError:
             return {name: float(at) for at, name in enumerate(self.names)}
 
+    def state_depends_on(self) -> dict[str, Any]:
+        return {**super().state_depends_on(), "memory": self.memory}
+
     def fitted_with(self) -> dict[str, Any]:
         shape = {"filter": self.filter, "hidden": self.hidden, "particles": self.particles, "seed": self.seed}
         return {**super().fitted_with(), "classes": list(self.names), **shape}

@@ -52,6 +52,10 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
         default = "std" if "std" in features.names else features.names[0]
         return features.names.index(self.indicator or default)
 
+    def state_depends_on(self) -> dict[str, Any]:
+        keys = ("limit", "direction", "growth", "noise", "likelihood", "backsteps", "particles")
+        return super().state_depends_on() | {key: getattr(self, key) for key in keys}
+
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "indicator": self.indicator}
 
@@ -59,6 +63,7 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
 class Degradation(Prognoser):
     settings_type = DegradationSettings
     needs_model = False
+    derived = ("hypotheses", "belief", "cloud")
 
     def __init__(self, settings: DegradationSettings, features: Features, model: Model | None) -> None:
         super().__init__(settings, 1)
@@ -102,6 +107,8 @@ class Degradation(Prognoser):
         super().restore(snapshot)
         if self.span:
             self.filter.assume(self._prior())
+            if not any(name in snapshot for name in self.derived):
+                self.filter.refit()
 
     def _reading(self, seen: Observations, index: int) -> tuple[float | None, bool]:
         reading = self._latest[0] = float(seen.values[index, self._column])

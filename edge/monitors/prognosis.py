@@ -64,13 +64,19 @@ class AgeClock:
         # The clock at the last two readings, the clock at age 0, and the last reading from before both.
         self.state = np.full(4, math.nan)
 
+    def expect_restart(self) -> None:
+        self.state[3] = -math.inf
+
     def age(self, time: float, stopped: bool) -> float:
         if self._settings.time is not None or math.isnan(time):
             return time
         earlier, last, zero, stray = self.state.tolist()
         if math.isnan(zero):
             earlier = last = zero = time
-        if time < earlier:
+        if stray == -math.inf and time <= last:  # the source's clock began again with the process
+            zero -= last - time + (last - earlier)
+            earlier = last = time
+        elif time < earlier:
             if not time > stray:  # one stray time is passed over
                 self.state[3] = time
                 return (last - zero) / 3600
@@ -146,6 +152,10 @@ class Prognoser(Monitor):
             **{name: life if life < math.inf else None for name, life in zip(shares, lives, strict=True)},
             "unit": settings.unit or settings.time or "h",
         }
+
+    def resume(self, snapshot: Snapshot) -> None:
+        super().resume(snapshot)
+        self._clock.expect_restart()
 
     @abstractmethod
     def _reading(self, seen: Observations, index: int) -> tuple[Any, bool]:

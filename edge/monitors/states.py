@@ -154,7 +154,7 @@ class States(Monitor):
     def _state(self) -> Snapshot:
         return {
             "p": self._chain[hmm.PROBABILITY],
-            "drift": self._drift,
+            "drift": self._drift[: hmm.GAIN],
             "clock_s": self._clock_s,
             "last": self._last,
         }

@@ -41,6 +41,9 @@ class TrajectoriesSettings(PrognosisSettings, frozen=True, kw_only=True):
     def side_channels(self) -> tuple[str, ...]:
         return self.conditions
 
+    def state_depends_on(self) -> dict[str, Any]:
+        return {**super().state_depends_on(), "weighting": self.weighting}
+
     def fitted_with(self) -> dict[str, Any]:
         own = {"conditions": list(self.conditions), "library": self.library, "indices": self.indices}
         return {**super().fitted_with(), **own}

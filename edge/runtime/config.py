@@ -1,5 +1,6 @@
 """Reads the TOML config, and the model files that it names."""
 
+import functools
 import json
 import os
 import socket
@@ -42,6 +43,7 @@ class Config:
     """Everything that the daemon needs, checked."""
 
     node: NodeSettings
+    state_dir: Path
     mqtt: UplinkSettings
     sources: dict[str, SourceSettings]
     pipelines: dict[str, Pipeline]
@@ -50,8 +52,11 @@ class Config:
         pipeline = self.pipelines[monitor]
         return monitor_topic(self.node.id, str(pipeline.settings.asset), monitor, pipeline.monitor.topic)
 
-    def command_topic(self, monitor: str) -> str:
-        return self.topic(monitor).rpartition("/")[0] + "/cmd"
+    @functools.cached_property
+    def command_topics(self) -> dict[str, str]:
+        """The monitor that each is for."""
+        taking = [name for name, pipeline in self.pipelines.items() if pipeline.settings.commands]
+        return {self.topic(name).rpartition("/")[0] + "/cmd": name for name in taking}
 
     def codes(self, source: str) -> Codes:
         """How to read the text in a source's label channels."""
@@ -141,7 +146,11 @@ class ConfigFile:
         with self._within("mqtt"):
             mqtt.password()
             mqtt.tls()
-        config = Config(node, mqtt, sources, {name: self.pipeline_maker(name)() for name in monitors})
+        given = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        state_dir = node.state_dir or Path(given or self.path.with_name(f"{self.path.stem}.state"))
+        config = Config(
+            node, state_dir, mqtt, sources, {name: self.pipeline_maker(name)() for name in monitors}
+        )
         for name, source in sources.items():
             with self._within(f"sources.{name}"):
                 source.check(config.wanted(name), config.codes(name))

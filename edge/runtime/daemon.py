@@ -1,149 +1,198 @@
 """The loop. This one thread owns every filter; the others only fill and drain bounded queues."""
 
-import functools
 import logging
 import math
 import threading
 import time
+from pathlib import Path
 from typing import Any
 
 from edge import __version__
+from edge.errors import EdgeError
+from edge.kernels import native
 from edge.runtime.commands import obey
-from edge.runtime.config import Config
-from edge.runtime.reporter import Reporter
-from edge.sources import SOURCES, Context
-from edge.uplink.publisher import Publisher
+from edge.runtime.config import Config, ConfigFile
+from edge.runtime.machines import Machines
+from edge.runtime.systemd import Notifier
+from edge.runtime.uplink import Uplink
+from edge.runtime.wallclock import WallClock
 
 log = logging.getLogger(__name__)
 
-_LONGEST_WAIT_S = 0.25  # also how soon a stop is noticed
-_TURN_S = 0.05  # for one source's backlog, before the others have theirs
+SAVE_EVERY_S = 4.0  # with the time that a commit takes, the loss window is 5 s
+
+_LONGEST_WAIT_S = 0.25  # also how soon a signal is noticed
 _SOURCES_WAIT_S = 1.0
-_DRAIN_S, _FAREWELL_S = 1.0, 2.0
+_DRAIN_S, _LAST_SAVE_S = 1.0, 8.0
 _URGENT_STATUS_S = 1.0  # the least time between statuses that report a change
 
 
 class Daemon:
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        self._stopping = False
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._config = ConfigFile(path).load()
+        self._stopping = self._reloading = False
         self._ready = threading.Event()
-        self._commanded = {
-            config.command_topic(name): name for name, p in config.pipelines.items() if p.settings.commands
-        }
-        self._publisher = Publisher(config.node.id, config.mqtt, list(self._commanded))
-        self._sources = {}
-        for name, settings in config.sources.items():
-            if wanted := config.wanted(name):
-                context = Context(config.node.id, config.mqtt, wanted, self._ready, config.codes(name))
-                self._sources[name] = SOURCES[settings.kind](name, settings, context)
-            else:
-                log.warning("source %s is not opened, since no monitor reads it", name)
-        self._reporters: dict[str, dict[str, Reporter]] = {name: {} for name in self._sources}  # by source
-        self._started = time.monotonic()
-        self._status_sent = -math.inf
+        self._uplink = Uplink(self._config)
+        self._machines = Machines(self._uplink, self._ready)
+        self._notifier = Notifier()
+        self._clock = WallClock()
+        self._started = self._saved = time.monotonic()
+        self._status_sent = self._status_checked = -math.inf
         self._status_news: object = None
+        self._reloads = 0
+        self._config_problem = ""
 
     def stop(self) -> None:
-        """Takes no lock, so a signal handler may call it."""
+        """Takes no lock, so a signal handler may call it. So does `reload`."""
         self._stopping = True
+
+    def reload(self) -> None:
+        self._reloading = True
+
+    def prepare(self) -> None:
+        """Open the store, and the sources, whose queues keep what arrives while the kernels load."""
+        with self._notifier.busy("starting"):
+            self._uplink.keeper.open()
+            self._machines.open_sources(self._config)
+            _load_kernels(self._config)
+            self._machines.open_monitors(self._config)
+        # Whoever sees the first status may start to send, so be listening by then if that is possible.
+        sources = self._machines.sources.values()
+        while time.monotonic() < self._started + _SOURCES_WAIT_S and not all(
+            s.connected or s.problem for s in sources
+        ):
+            time.sleep(0.002)
 
     def run(self) -> None:
         """Call `prepare` first."""
-        self._publisher.start()
+        self._uplink.publisher.start()
+        self._notifier.send("READY=1")
         log.info("node %s is running", self._config.node.id)
         try:
             while not self._stopping:
                 self._ready.clear()
-                self._report_status(time.monotonic())
-                busy = self._take_turns()
+                if self._reloading:
+                    self._reload()
+                self._keep_house(time.monotonic())
+                busy = self._machines.take_turns()
                 self._take_commands()
                 now = time.monotonic()
-                due = min(r.tick(now) for reporters in self._reporters.values() for r in reporters.values())
+                due = min(reporter.tick(now) for reporter in self._machines.reporters.values())
                 if not busy:
                     self._ready.wait(min(due - now, _LONGEST_WAIT_S))
         finally:
             self._shut_down()
 
-    def prepare(self) -> None:
-        """Open the sources, whose queues keep what arrives meanwhile, and load the kernels."""
-        config = self._config
-        for source in self._sources.values():
-            source.start()
-        for pipeline in config.pipelines.values():
-            for kernel in pipeline.kernels:
-                kernel.load()
-        # Whoever sees the first status may start to send, so be listening by then if that is possible.
-        deadline = self._started + _SOURCES_WAIT_S
-        while time.monotonic() < deadline and not all(
-            s.connected or s.problem for s in self._sources.values()
-        ):
-            time.sleep(0.005)
-        for name, pipeline in config.pipelines.items():
-            feeder = str(pipeline.settings.source)
-            self._reporters[feeder][name] = Reporter(
-                name,
-                pipeline,
-                functools.partial(self._publisher.publish, config.topic(name)),
-                config.mqtt.publish_every_s,
-                config.sources[feeder].stale_after_s,
-                time.monotonic(),
-            )
-
-    def _take_turns(self) -> bool:
-        """Feed each source's waiting blocks to its monitors. True if any are left."""
-        busy = False
-        for name, source in self._sources.items():
-            began = now = time.monotonic()
-            while now - began < _TURN_S and (block := source.take()) is not None:
-                for reporter in self._reporters[name].values():
-                    reporter.feed(block, now)
-                now = time.monotonic()
-            busy |= now - began >= _TURN_S
-        return busy
-
-    def _take_commands(self) -> None:
-        while (order := self._publisher.commands.take(time.monotonic())) is not None:
-            name = self._commanded[order.topic]
-            pipeline = self._config.pipelines[name]
-            answer = obey(order, pipeline, time.time())
-            self._publisher.answer(f"{order.topic}/ack", answer)
-            if answer["ok"]:
-                log.info("monitor %s: carried out %s", name, answer["command"])
-            if answer["ok"] and answer["command"] == "reset":
-                self._reporters[str(pipeline.settings.source)][name].announce(time.monotonic())
-
-    def _report_status(self, now: float) -> None:
-        waited = now - self._status_sent
+    def _keep_house(self, now: float) -> None:
+        self._notifier.feed_watchdog(now)
+        if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else SAVE_EVERY_S):
+            self._saved = now
+            self._machines.save(whole=False)
         every_s = self._config.mqtt.status_every_s
-        if waited < min(_URGENT_STATUS_S, every_s):
+        if now - self._status_sent < min(_URGENT_STATUS_S, every_s) or now - self._status_checked < min(
+            _LONGEST_WAIT_S, every_s
+        ):
             return
-        news = [(s.connected, s.tally.faults) for s in self._sources.values()], self._publisher.connections
-        if waited >= every_s or news != self._status_news:
-            self._publisher.publish_status(self._status(online=True))
+        self._status_checked = now
+        self._clock.watch()
+        problems = self._problems()
+        faults = [source.tally.faults for source in self._machines.sources.values()]
+        news = problems, faults, self._uplink.publisher.connections, self._reloads, self._clock.steps
+        if now - self._status_sent >= every_s or news != self._status_news:
+            self._uplink.publish_status(self._status(online=True))
+            self._notifier.status("; ".join(problems) or f"monitors running: {len(self._machines.reporters)}")
             self._status_sent, self._status_news = now, news
 
+    def _take_commands(self) -> None:
+        while (order := self._uplink.publisher.commands.take(time.monotonic())) is not None:
+            name = self._config.command_topics[order.topic]
+            reporter = self._machines.reporters[name]
+            answer = obey(order, reporter.pipeline, time.time())
+            self._uplink.answer(f"{order.topic}/ack", answer)
+            if answer["ok"]:
+                log.info("monitor %s: carried out %s", name, answer["command"])
+                reporter.commanded(time.monotonic(), announce=answer["command"] == "reset")
+                self._saved = -math.inf
+
+    def _reload(self) -> None:
+        self._reloading = False
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        with self._notifier.busy("reloading"):
+            try:
+                config = ConfigFile(self._path).load()
+                if (config.node.id, config.state_dir) != (self._config.node.id, self._config.state_dir):
+                    raise EdgeError(f"{self._path}: a change under [node] needs a restart")
+            except EdgeError as error:
+                self._config_problem = f"the old config is still in use: {error}"
+                log.error("%s", self._config_problem)
+            else:
+                _load_kernels(config)
+                self._machines.take_turns()
+                self._machines.save(whole=False)
+                self._machines.open_sources(config)
+                self._machines.open_monitors(config)
+                self._uplink.reconfigure(config)
+                self._config, self._config_problem = config, ""
+                self._reloads += 1
+                log.info("reloaded %s", self._path)
+        self._status_sent, self._status_news = -math.inf, None
+        self._notifier.send("READY=1")
+
+    def _problems(self) -> list[str]:
+        """What is wrong, in plain sentences."""
+        publisher, keeper, now = self._uplink.publisher, self._uplink.keeper, time.monotonic()
+        problems = [
+            self._config_problem,
+            publisher.problem and f"broker: {publisher.problem}",
+            keeper.problem,
+        ]
+        problems += [
+            f"source {name}: {why}" for name, s in self._machines.sources.items() if (why := s.trouble(now))
+        ]
+        problems += [
+            f"monitor {name}: {r.problem}" for name, r in self._machines.reporters.items() if r.problem
+        ]
+        return [problem for problem in (*problems, *keeper.losses) if problem]
+
     def _status(self, online: bool) -> dict[str, Any]:
-        reporters = [entry for reporters in self._reporters.values() for entry in reporters.items()]
         return {
             "online": online,
             "version": __version__,
+            "kernels": "native" if native.load().module else "jit",
             "uptime_s": int(time.monotonic() - self._started),
-            "sources": {name: source.status() for name, source in self._sources.items()},
-            "monitors": {name: {"errors": reporter.errors} for name, reporter in reporters},
-            "commands_dropped": self._publisher.commands.dropped,
-            "outbox": self._publisher.outbox.counts(),
+            "problems": self._problems(),
+            "sources": {name: source.status() for name, source in self._machines.sources.items()},
+            "monitors": {
+                name: {"errors": reporter.errors} for name, reporter in self._machines.reporters.items()
+            },
+            "outbox": self._uplink.outbox.counts(),
+            "clock": {"synchronised": self._clock.synchronised, "steps": self._clock.steps},
+            "reloads": self._reloads,
+            "commands_dropped": self._uplink.publisher.commands.dropped,
         }
 
     def _shut_down(self) -> None:
-        for source in self._sources.values():
+        self._notifier.send("STOPPING=1")
+        for source in self._machines.sources.values():
             source.stop()
         deadline = time.monotonic() + _DRAIN_S
-        while self._take_turns() and time.monotonic() < deadline:
+        while self._machines.take_turns() and time.monotonic() < deadline:
             pass
-        for reporters in self._reporters.values():
-            for reporter in reporters.values():
-                reporter.flush(time.monotonic())
-        self._publisher.publish_status(self._status(online=False))
-        self._publisher.close(_FAREWELL_S)
+        for reporter in self._machines.reporters.values():
+            reporter.flush(time.monotonic())
+        self._uplink.publish_status(self._status(online=False))
+        self._uplink.hang_up()
+        self._machines.save(whole=True)
+        self._uplink.keeper.close(_LAST_SAVE_S)
         log.info("stopped")
+
+
+def _load_kernels(config: Config) -> None:
+    if why_not := native.load().why_not:
+        log.warning(
+            "using just-in-time kernels, which take 100 MiB more, since %s; run `edge compile`", why_not
+        )
+    for pipeline in config.pipelines.values():
+        for kernel in pipeline.kernels:
+            kernel.load()

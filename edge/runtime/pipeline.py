@@ -1,8 +1,11 @@
 """Blocks of samples in, results out. Live and replayed data take this same path."""
 
+import functools
+import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
 from edge.features import Features, Observations
@@ -60,8 +63,16 @@ class Pipeline:
     def __init__(self, settings: MonitorSettings, model: Model | None = None) -> None:
         self.settings = settings
         self._model = model
-        self._build()
+        self.start_afresh()
         self.kernels = (*self.front.features.kernels, *self.monitor.kernels)
+
+    @functools.cached_property
+    def fingerprint(self) -> int:
+        """Differs if state from another pipeline would not be valid in this one."""
+        crc = zlib.crc32(msgspec.json.encode(self.settings.state_depends_on(), order="sorted"))
+        for _, array in sorted(self._model.arrays.items()) if self._model else ():
+            crc = zlib.crc32(np.ascontiguousarray(array, np.float64).data, crc)
+        return crc
 
     def feed(self, block: Block, every: bool = False) -> Iterator[Progress]:
         """Take in a block, pausing wherever `result` is worth asking for.
@@ -81,7 +92,7 @@ class Pipeline:
 
     def reset(self) -> None:
         """The machine has been maintained: forget all but the model."""
-        self._build()
+        self.start_afresh()
         self.monitor.renewed()
 
     def snapshot(self) -> dict[str, Any]:
@@ -93,7 +104,7 @@ class Pipeline:
         self.front.waiting[:] = snapshot["features"]["side"]
         self.monitor.restore(snapshot["monitor"])
 
-    def _build(self) -> None:
+    def start_afresh(self) -> None:
         features = self.settings.make_features()
         if self._model is not None:
             features.load(self._model)

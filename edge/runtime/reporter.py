@@ -2,8 +2,10 @@
 
 import logging
 import math
+import sys
 import time
 from collections.abc import Callable
+from typing import Self
 
 from edge.cadence import Cadence
 from edge.logs import Throttle
@@ -19,19 +21,21 @@ _BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
 
 
 class Reporter:
-    """`now` is monotonic time throughout. `publish` takes the result and the UTC time that it is for."""
+    """`now` is monotonic time throughout. `publish` takes a result, its UTC time, and if it is news."""
 
     def __init__(
         self,
         name: str,
         pipeline: Pipeline,
-        publish: Callable[[Result, float], None],
+        publish: Callable[[Result, float, bool], None],
         every_s: float,
         stale_after_s: float | None,
         now: float,
     ) -> None:
         self.errors = 0
-        self._pipeline = pipeline
+        self.problem = ""
+        self.unsaved = self.ever_fed = False
+        self.pipeline = pipeline
         self._publish = publish
         self._every_s = every_s
         self._stale_after_s = stale_after_s
@@ -45,23 +49,25 @@ class Reporter:
         self._overruled = False  # the last message's quality was ours, not the monitor's
 
     def feed(self, block: Block, now: float) -> None:
-        if not self._pipeline.front.reads(block):
+        if not self.pipeline.front.reads(block):
             return
         self._arrivals.note(now)
+        self.unsaved = self.ever_fed = True
         self._unused_rows += len(block)
-        verdict = self._pipeline.monitor.verdict
+        verdict = self.pipeline.monitor.verdict
         try:
-            for row, urgent in self._pipeline.feed(block, every=self._every_s == 0):
-                self._unused_rows = len(block) - row - 1
+            for row, urgent in self.pipeline.feed(block, every=self._every_s == 0):
+                self._unused_rows, self.problem = len(block) - row - 1, ""
                 self._unpublished_utc_s = block.epoch_s + float(block.times_s[row])
                 if self._overruled or now - self._published >= self._every_s:
                     self.flush(now)
-                elif urgent and (result := self._pipeline.result())[verdict] != self._last.get(verdict):
+                elif urgent and (result := self.pipeline.result())[verdict] != self._last.get(verdict):
                     self._send(result, self._unpublished_utc_s, now)
         except Exception:  # noqa: BLE001 - one monitor's bug must not stop the others
             self._failed(now)
-        if self._unused_rows > _BROKEN_WINDOWS * self._pipeline.front.features.window:
-            self._throttle.report("gaps", "the data has too many gaps to fill a window")
+        if self._unused_rows > _BROKEN_WINDOWS * self.pipeline.front.features.window:
+            self.problem = self.problem or "the data has too many gaps to fill a window"
+            self._throttle.report("gaps", self.problem)
             self._overrule("bad", now)
 
     def tick(self, now: float) -> float:
@@ -80,17 +86,28 @@ class Reporter:
 
     def flush(self, now: float) -> None:
         if self._unpublished_utc_s is not None:
-            self._send(self._pipeline.result(), self._unpublished_utc_s, now)
+            self._send(self.pipeline.result(), self._unpublished_utc_s, now)
 
-    def announce(self, now: float) -> None:
-        """The result has changed without new data."""
-        self._send(self._pipeline.result(), time.time(), now)
+    def commanded(self, now: float, announce: bool) -> None:
+        """The monitor has changed without new data."""
+        self.unsaved = self.ever_fed = True
+        if announce:
+            self._send(self.pipeline.result(), time.time(), now)
+
+    def succeed(self, before: Self) -> None:
+        """Carry on from this monitor's reporter under the last config."""
+        self.errors, self._arrivals, self.ever_fed = before.errors, before._arrivals, before.ever_fed
+        self.unsaved = self.ever_fed
+
+    def retire(self, now: float) -> None:
+        """Its retained message will never be replaced, so it must not pass for fresh."""
+        self._overrule("stale", now)
 
     def _send(self, result: Result, utc_s: float, now: float) -> None:
-        verdict = self._pipeline.monitor.verdict
-        if result[verdict] != self._last.get(verdict):
+        verdict = self.pipeline.monitor.verdict
+        if change := result[verdict] != self._last.get(verdict):
             self._throttle.report("verdict", f"{verdict} is {result[verdict]!r}", logging.INFO)
-        self._publish(result, utc_s)
+        self._publish(result, utc_s, change)
         self._last, self._published, self._unpublished_utc_s, self._overruled = result, now, None, False
 
     def _overrule(self, quality: str, now: float) -> None:
@@ -98,12 +115,13 @@ class Reporter:
         if self._last.get("quality") == quality:
             return
         fresh = self._unpublished_utc_s is not None or not self._last
-        result = self._pipeline.result() if fresh else self._last
+        result = self.pipeline.result() if fresh else self._last
         self._send({**result, "quality": quality}, time.time(), now)
         self._overruled = True
 
     def _failed(self, now: float) -> None:
         self.errors += 1
+        self.problem = f"it failed on its input: {sys.exception()!r}"[:200]
         self._throttle.report("error", "failed on its input", logging.ERROR, trace=True)
         self._unpublished_utc_s = None
         if self._last:

@@ -1,7 +1,9 @@
 """What every source has in common: settings, counters, and a bounded queue of blocks."""
 
 import logging
+import math
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -9,8 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from edge.broker import BrokerSettings
 from edge.errors import SettingError, suggest
-from edge.link import BrokerSettings
 from edge.logs import Throttle
 from edge.samples import Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
@@ -20,6 +22,9 @@ log = logging.getLogger(__name__)
 # About 25 s of three channels at 10 kHz, which outlasts a first compile.
 QUEUE_BYTES = 8 << 20
 _BLOCK_OVERHEAD_BYTES = 500
+_MOST_ROWS = 16_384  # to a block, so that no one block can keep a slow monitor busy for long
+_OVERLOAD_S = 10.0
+_OVERLOADED = "readings come faster than they can be processed, and the oldest are being dropped"
 
 
 class SourceSettings(Settings, frozen=True, kw_only=True):
@@ -103,6 +108,7 @@ class Source(ABC):
         self._labels = set(context.codes)
         self._queue: deque[Block] = deque()
         self._queued_bytes = 0
+        self._dropped_at = -math.inf
         self._lock = threading.Lock()
 
     @abstractmethod
@@ -128,6 +134,12 @@ class Source(ABC):
             **self.tally.counts,
         }
 
+    def trouble(self, now: float) -> str:
+        """What is wrong at present, if anything."""
+        if not self.connected:
+            return self.problem
+        return _OVERLOADED if now - self._dropped_at < _OVERLOAD_S else ""
+
     def take(self) -> Block | None:
         with self._lock:
             if not self._queue:
@@ -151,17 +163,22 @@ class Source(ABC):
         self.tally.counts["gaps"] += block.gap
         dropped = 0
         with self._lock:
-            self._queue.append(block)
-            self._queued_bytes += _size(block)
+            whole = len(block) <= _MOST_ROWS
+            for part in (
+                [block]
+                if whole
+                else (block.cut(at, at + _MOST_ROWS) for at in range(0, len(block), _MOST_ROWS))
+            ):
+                self._queue.append(part)
+                self._queued_bytes += _size(part)
             while self._queued_bytes > QUEUE_BYTES and len(self._queue) > 1:
                 oldest = self._queue.popleft()
                 self._queued_bytes -= _size(oldest)
                 self._queue[0] = replace(self._queue[0], gap=True)
                 dropped += len(oldest)
         if dropped:
-            self.tally.fault(
-                "dropped", "readings come faster than they are processed; dropping old ones", dropped
-            )
+            self._dropped_at = time.monotonic()
+            self.tally.fault("dropped", _OVERLOADED, dropped)
         self._ready.set()
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from msgspec import field
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
+from edge.broker import BrokerSettings, split_url
 from edge.errors import EdgeError, SettingError, listing
-from edge.link import BrokerSettings, Link, split_url
+from edge.link import Link
 from edge.samples import Block, Codes, Floats
 from edge.settings import MAX_CHANNELS, NotNegative, Text
 from edge.sources import payloads

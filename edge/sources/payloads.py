@@ -24,7 +24,7 @@ class PayloadError(ValueError):
 def decode(payload: bytes, encoding: str) -> Any:
     """`auto` takes anything that starts like text as JSON: the byte `7` is seven, not msgpack's 55."""
     if len(payload) > MAX_PAYLOAD_BYTES:
-        raise PayloadError(f"a payload of {len(payload)} bytes; the limit is {MAX_PAYLOAD_BYTES}")
+        raise PayloadError(f"a payload over the limit of {MAX_PAYLOAD_BYTES} bytes")
     if not payload:
         raise PayloadError("an empty payload")
     text = payload.removeprefix(b"\xef\xbb\xbf")

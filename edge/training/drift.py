@@ -64,10 +64,14 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     at_least = residuals.var(axis=0) * _LEAST_SHIFT_SD**2
     drift[hmm.SHIFT_LIMIT] = np.sqrt(np.maximum(smoothed.var(axis=0), at_least) + unseen + finest**2)
     # A thermal lag, say, has far longer tails than its variance suggests.
-    drift[hmm.SHIFT_LIMIT] = np.maximum(drift[hmm.SHIFT_LIMIT], _WORST_SHIFT_SD * np.abs(smoothed).max(axis=0))
+    drift[hmm.SHIFT_LIMIT] = np.maximum(
+        drift[hmm.SHIFT_LIMIT], _WORST_SHIFT_SD * np.abs(smoothed).max(axis=0)
+    )
     # A feature that is dead still in one mode, as in a stopped machine, does not drift there.
     own_sds = np.array([values[modes == mode].std(axis=0) for mode in range(len(anchors))])
-    return Habits(drift, np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]), unseen, wanders)
+    return Habits(
+        drift, np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]), unseen, wanders
+    )
 
 
 def _independent_rows(series: Floats) -> float:

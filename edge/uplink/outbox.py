@@ -1,80 +1,168 @@
-"""Messages waiting for the broker's acknowledgement. Bounded, in memory, and thread-safe."""
+"""Messages from when they are made until the broker acknowledges them.
+
+The loop puts them in, the uplink's thread sends them, and the keeper's thread moves those that are still
+waiting to the store and back. While the broker keeps up, none ever touches the disk.
+"""
 
 import threading
 from collections import deque
 from dataclasses import dataclass, replace
 
+# In memory. The store has a cap of its own.
 MAX_MESSAGES = 10_000
 MAX_BYTES = 4 << 20
-# A message that has waited this long is history, and must not pass for news.
-LATE_S = 5.0
+_MOST_TO_DELETE = 100_000  # past this, a store that cannot be written will send some again after a restart
 
 
 @dataclass(frozen=True, slots=True)
 class Parcel:
     topic: str
     payload: bytes
-    made: float  # monotonic time
-    worth_keeping: bool  # whether it is still of use once a newer one exists
+    id: int = 0  # its place in the backlog; 0 if it is of no use once it is late, like a status
+    change: bool = False  # of state, which is dropped last
     retain: bool = True
 
 
 class Outbox:
     def __init__(self) -> None:
         self.sent = self.dropped = 0
+        self.stored = 0  # rows in the store, as of its last commit
         self._lock = threading.Lock()
-        self._live: deque[Parcel] = deque()
-        self._history: deque[Parcel] = deque()
-        self._in_flight: dict[int, Parcel] = {}
+        self._last_id = 0
         self._latest: dict[str, Parcel] = {}
-        self._bytes = 0
+        self._live: deque[Parcel] = deque()  # to go out on their own topics
+        self._history: deque[Parcel] = deque()  # the next page of the backlog
+        self._in_flight: dict[int, Parcel] = {}
+        self._unsaved: dict[int, Parcel] = {}  # neither acknowledged nor stored, oldest first
+        self._unsaved_bytes = 0
+        self._delivered: set[int] = set()  # acknowledged, and perhaps in the store
+        self._cursor = self._backlog_end = 0  # ids between these are still to be sent as history
+        self._rounds = 0  # times that the backlog has been started again
+
+    def resume(self, last_id: int, stored: int) -> None:
+        """What an earlier start left in the store is backlog."""
+        with self._lock:
+            self._last_id = self._backlog_end = last_id
+            self.stored = stored
 
     def counts(self) -> dict[str, int]:
         with self._lock:
-            queued = len(self._live) + len(self._history) + len(self._in_flight)
+            queued = max(self.stored - len(self._delivered), 0) + len(self._unsaved)
             return {"queued": queued, "sent": self.sent, "dropped": self.dropped}
 
     @property
     def in_flight(self) -> int:
         return len(self._in_flight)
 
-    def put(self, parcel: Parcel) -> None:
-        """Past the caps, the oldest waiting messages are dropped."""
+    @property
+    def live_done(self) -> bool:
         with self._lock:
-            if parcel.retain:
-                self._latest[parcel.topic] = parcel
-            self._live.append(parcel)
-            self._bytes += len(parcel.payload)
-            while len(self._live) + len(self._history) > MAX_MESSAGES or self._bytes > MAX_BYTES:
-                self._bytes -= len((self._history or self._live).popleft().payload)
-                self.dropped += 1
+            return not (self._live or self._in_flight)
 
-    def take(self, ticket: int) -> Parcel | None:
-        """The next to send. It is kept until `acknowledge(ticket)`."""
+    @property
+    def has_history(self) -> bool:
+        return bool(self._history)
+
+    @property
+    def wants_page(self) -> bool:
+        return self._cursor < self._backlog_end and len(self._history) < 100
+
+    @property
+    def half_full(self) -> bool:
+        return 2 * len(self._unsaved) > MAX_MESSAGES or 2 * self._unsaved_bytes > MAX_BYTES
+
+    def put(self, topic: str, payload: bytes, keep: bool, change: bool = False, retain: bool = True) -> None:
         with self._lock:
-            if not (self._live or self._history):
+            self._last_id += keep
+            parcel = Parcel(topic, payload, self._last_id if keep else 0, change, retain)
+            if retain:
+                self._latest[topic] = parcel
+            if keep:
+                self._unsaved[parcel.id] = parcel
+                self._unsaved_bytes += len(payload)
+                if len(self._unsaved) > MAX_MESSAGES or self._unsaved_bytes > MAX_BYTES:
+                    self._shed()
+            self._live.append(parcel)
+            if len(self._live) > MAX_MESSAGES // 2 + len(self._latest):
+                self._fall_behind()
+
+    def forget(self, topic: str) -> None:
+        """Its monitor is gone, so its last message is not the present any more."""
+        with self._lock:
+            self._latest.pop(topic, None)
+
+    def take(self, ticket: int, history: bool) -> Parcel | None:
+        """The next to send, which is from the backlog only if `history` allows. Acknowledge it by `ticket`."""
+        with self._lock:
+            queue = self._live or (self._history if history else None)
+            if not queue:
                 return None
-            parcel = self._in_flight[ticket] = (self._live or self._history).popleft()
-            self._bytes -= len(parcel.payload)
+            parcel = self._in_flight[ticket] = queue.popleft()
             return parcel
 
     def acknowledge(self, ticket: int) -> None:
         with self._lock:
-            self.sent += self._in_flight.pop(ticket, None) is not None
+            if (parcel := self._in_flight.pop(ticket, None)) is None:
+                return
+            self.sent += 1
+            if parcel.id and not self._release(parcel.id) and len(self._delivered) < _MOST_TO_DELETE:
+                self._delivered.add(parcel.id)
 
-    def reconnected(self, now: float) -> None:
-        """Queue each topic's present message first, as the broker may have lost it, then the backlog."""
+    def after_outage(self) -> None:
         with self._lock:
-            unacknowledged = list(self._in_flight.values())
             self._in_flight.clear()
-            self._history.extendleft(parcel for parcel in reversed(unacknowledged) if not parcel.retain)
-            waiting = [*(parcel for parcel in unacknowledged if parcel.retain), *self._live]
-            fresh = [parcel for parcel in waiting if now - parcel.made < LATE_S]
-            for parcel in waiting:
-                if now - parcel.made >= LATE_S and parcel.worth_keeping:
-                    self._history.append(replace(parcel, topic=f"{parcel.topic}/history", retain=False))
-            covered = {parcel.topic for parcel in fresh if parcel is self._latest.get(parcel.topic)}
-            self._live = deque(
-                [*fresh, *(last for topic, last in self._latest.items() if topic not in covered)]
+            self._history.clear()
+            self._cursor = 0
+            self._rounds += 1
+            self._fall_behind()
+
+    def to_save(self) -> tuple[list[Parcel], set[int]]:
+        """What the store should gain and lose. Call `saved` if that succeeds."""
+        with self._lock:
+            return list(self._unsaved.values()), set(self._delivered)
+
+    def saved(self, gained: list[Parcel], lost: set[int], stored: int, dropped: int) -> None:
+        with self._lock:
+            self._delivered -= lost
+            self._delivered.update(parcel.id for parcel in gained if not self._release(parcel.id))
+            self.stored = stored
+            self.dropped += dropped
+
+    def next_page(self) -> tuple[int, int, int]:
+        """The ids after which and up to which the store should be read, and a token for `add_page`."""
+        with self._lock:
+            return self._cursor, self._backlog_end, self._rounds
+
+    def add_page(self, stored: list[Parcel], end: int, token: int) -> None:
+        """An empty page means that the store has no more, and the rest are still in memory."""
+        with self._lock:
+            if token != self._rounds:
+                return
+            page = stored or [parcel for parcel in self._unsaved.values() if self._cursor < parcel.id <= end]
+            self._cursor = stored[-1].id if stored else end
+            late = (parcel for parcel in page if parcel.id not in self._delivered)
+            self._history.extend(
+                replace(parcel, topic=f"{parcel.topic}/history", retain=False) for parcel in late
             )
-            self._bytes = sum(len(parcel.payload) for parcel in (*self._live, *self._history))
+
+    def _fall_behind(self) -> None:
+        """All that is waiting becomes backlog, and each topic's present message goes before it.
+
+        That is sent even if the broker had it, since the broker may have lost it.
+        """
+        answers = [parcel for parcel in self._live if not parcel.retain][-64:]
+        self._live = deque([*(replace(parcel, id=0) for parcel in self._latest.values()), *answers])
+        self._backlog_end = self._last_id
+
+    def _release(self, id: int) -> bool:
+        parcel = self._unsaved.pop(id, None)
+        self._unsaved_bytes -= len(parcel.payload) if parcel else 0
+        return parcel is not None
+
+    def _shed(self) -> None:
+        """Drop a twentieth: the oldest routine messages, and changes of state only when none of those is left."""
+        for parcel in sorted(self._unsaved.values(), key=lambda parcel: parcel.change)[
+            : len(self._unsaved) // 20 + 1
+        ]:
+            self._release(parcel.id)
+            self.dropped += 1

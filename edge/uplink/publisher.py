@@ -1,25 +1,30 @@
-"""Sends the outbox to the broker, and leaves a will that says that the node is offline."""
+"""Sends the outbox to the broker, takes in commands, and leaves a will that says that the node is offline."""
 
 import itertools
 import time
+from collections.abc import Callable
 
 from paho.mqtt.client import Client, MQTTMessage
 
+from edge.broker import BrokerSettings
 from edge.errors import SettingError, suggest
-from edge.link import BrokerSettings, Link
+from edge.link import Link
 from edge.settings import NotNegative, Positive
 from edge.uplink.commands import MAX_COMMAND_BYTES, CommandQueue
 from edge.uplink.encodings import ENCODINGS
-from edge.uplink.messages import Fields, Stamper, envelope, status_topic
-from edge.uplink.outbox import Outbox, Parcel
+from edge.uplink.messages import envelope, status_topic
+from edge.uplink.outbox import Outbox
 
 _WINDOW = 20  # messages handed to paho and not yet acknowledged
+_BURST_S = 0.1  # of the backlog's pace
 
 
 class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
     format: str = "msgpack"
     publish_every_s: NotNegative = 1.0
     status_every_s: Positive = 5.0
+    history_per_s: Positive = 500.0
+    outbox_mb: Positive = 1024.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -28,48 +33,45 @@ class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
 
 
 class Publisher(Link):
-    def __init__(self, node: str, settings: UplinkSettings, command_topics: list[str]) -> None:
+    """`want_page` asks for more of the backlog to be read from the store."""
+
+    def __init__(
+        self,
+        node: str,
+        settings: UplinkSettings,
+        boot: int,
+        outbox: Outbox,
+        command_topics: list[str],
+        want_page: Callable[[], None],
+    ) -> None:
         super().__init__(settings, f"edge.{node}", "uplink")
-        self.outbox = Outbox()
         self.commands = CommandQueue()
+        self.interrupted = False  # whether messages have had to wait for the broker
+        self._node, self._settings, self._boot, self._outbox = node, settings, boot, outbox
         self._command_topics = command_topics
+        self._want_page = want_page
         self._to_check: list[str] = []
-        self._status_topic = status_topic(node)
-        self._encode = ENCODINGS[settings.format]
-        self._stamper = Stamper()
         self._tickets = itertools.count()
         self._ticket_of: dict[int, int] = {}  # by paho's message id
-
-    def publish(self, topic: str, fields: Fields, utc_s: float) -> None:
-        """Retained, and at least once. Never waits for the network."""
-        payload = self._encode(self._stamper.stamp(topic, fields, utc_s))
-        self.outbox.put(Parcel(topic, payload, time.monotonic(), worth_keeping=topic != self._status_topic))
-        self.wake()
-
-    def answer(self, topic: str, fields: Fields) -> None:
-        payload = self._encode(self._stamper.stamp(topic, fields, time.time()))
-        self.outbox.put(Parcel(topic, payload, time.monotonic(), worth_keeping=False, retain=False))
-        self.wake()
-
-    def publish_status(self, fields: Fields) -> None:
-        self.publish(self._status_topic, fields, time.time())
+        self._progress = self._history_due = 0.0
 
     def close(self, timeout_s: float) -> None:
-        """Send what is waiting, for as long as the broker keeps up."""
+        """Send the live messages, for as long as the broker keeps up. The backlog can wait for the next start."""
         deadline = time.monotonic() + timeout_s
-        while self.connected and self.outbox.counts()["queued"] and time.monotonic() < deadline:
-            time.sleep(0.01)
+        self._history_due = deadline
+        while self.connected and not self._outbox.live_done and time.monotonic() < deadline:
+            time.sleep(0.005)
         self.stop()
 
     def on_client(self, client: Client) -> None:
         # The broker sends this at a time, and a place in the sequence, that cannot be known now.
-        will = envelope({"online": False}, time.time(), self._stamper.boot, None)
-        client.will_set(self._status_topic, self._encode(will), qos=1, retain=True)
+        will = ENCODINGS[self._settings.format](envelope({"online": False}, time.time(), self._boot, None))
+        client.will_set(status_topic(self._node), will, qos=1, retain=True)
         client.max_inflight_messages_set(_WINDOW)
 
     def on_connected(self, client: Client) -> None:
-        self._ticket_of.clear()
-        self.outbox.reconnected(time.monotonic())
+        if self.interrupted:
+            self._outbox.after_outage()
         if self._command_topics:
             client.subscribe([(topic, 1) for topic in self._command_topics])
 
@@ -83,22 +85,35 @@ class Publisher(Link):
         self.commands.subscribed(time.monotonic())
 
     def on_lost(self) -> None:
+        self.interrupted = True
+        self._ticket_of.clear()
         self._to_check.clear()
         self.commands.disconnected()
 
-    def on_turn(self, client: Client) -> None:
+    def on_turn(self, client: Client) -> float:
+        now, outbox = time.monotonic(), self._outbox
         while self._to_check:
             client.subscribe(self._to_check.pop(0), 1)
-        while self.outbox.in_flight < _WINDOW:
+        if not outbox.in_flight:
+            self._progress = now
+        elif now - self._progress > self._settings.keepalive_s:
+            raise ConnectionError(f"the broker has acknowledged nothing for {self._settings.keepalive_s} s")
+        while outbox.in_flight < _WINDOW:
             ticket = next(self._tickets)
-            if (parcel := self.outbox.take(ticket)) is None:
-                return
+            if (parcel := outbox.take(ticket, history=now >= self._history_due)) is None:
+                break
+            if parcel.id and not parcel.retain:
+                self._history_due = max(self._history_due, now - _BURST_S) + 1 / self._settings.history_per_s
             self._ticket_of[client.publish(parcel.topic, parcel.payload, 1, parcel.retain).mid] = ticket
+        if outbox.wants_page:
+            self._want_page()
+        return self._history_due - now if outbox.has_history and self._history_due > now else 1.0
 
     def on_acknowledged(self, mid: int) -> None:
-        self.outbox.acknowledge(self._ticket_of.pop(mid, -1))
+        self._progress = time.monotonic()
+        self._outbox.acknowledge(self._ticket_of.pop(mid, -1))
 
     def on_leaving(self, client: Client) -> None:
         # If the last status may not have arrived, leave without a goodbye, so that the will is sent.
-        if not self.outbox.counts()["queued"]:
+        if self._outbox.live_done:
             client.disconnect()

@@ -12,7 +12,7 @@ print(out[0, 0])
 
 
 def run(cache):
-    environment = os.environ | {"CACHE_DIRECTORY": str(cache)}
+    environment = os.environ | {"CACHE_DIRECTORY": str(cache), "EDGE_KERNELS": "jit"}
     done = subprocess.run([sys.executable, "-c", PROGRAM], env=environment, capture_output=True, text=True)
     assert done.stdout == "3.0\n", done.stderr
     return done.stderr

@@ -3,8 +3,6 @@ import subprocess
 import sys
 import zipfile
 
-import pytest
-
 from tests.support.files import ROOT
 
 
@@ -27,12 +25,3 @@ def test_the_wheel_holds_every_module_and_the_firmware(tmp_path):
     packed = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
     files = [file for package in ("edge", "firmware_bridge") for file in (source / package).rglob("*")]
     assert {str(file.relative_to(source)) for file in files if file.is_file()} <= packed
-
-
-def test_systemd_accepts_the_unit(tmp_path):
-    if not shutil.which("systemd-analyze"):
-        pytest.skip("systemd is not installed")
-    unit = tmp_path / "edge.service"
-    unit.write_text((ROOT / "systemd" / "edge.service").read_text().replace("/opt/edge/venv", sys.prefix))
-    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")

@@ -15,6 +15,7 @@ from edge.simulate.fleet import COLUMNS, compressor
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
 from edge.simulate.turbine import SENSORS, Turbine
+from edge.store.state import pack_state, unpack_state
 from edge.training.trainer import TRAINERS
 from edge.uplink.encodings import to_msgpack
 from edge.uplink.messages import envelope
@@ -177,3 +178,14 @@ def test_a_reset_starts_afresh(case):
     list(pipeline.feed(block))
     pipeline.reset()
     assert results(pipeline, block) == expected
+
+
+def test_it_resumes_from_what_the_store_keeps_with_a_new_clock(case):
+    make, block, expected, _ = case
+    first, second, cut = make(), make(), 2 * (len(block) // 4)
+    results(first, block.cut(0, cut))
+    second.monitor.resume(unpack_state(pack_state(first.monitor.snapshot(whole=False), 1), 1))
+    rest = block.cut(cut, len(block))
+    last = results(second, replace(rest, times_s=rest.times_s - rest.times_s[0]))[-1]
+    assert last[first.monitor.verdict] == expected[-1][first.monitor.verdict]
+    assert last.get("rul", 0) == pytest.approx(expected[-1].get("rul", 0), rel=0.06)

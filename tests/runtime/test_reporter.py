@@ -15,7 +15,7 @@ class Rig:
         self.now = 0.0
         self.reporter = Reporter("m", self.pipeline, self._publish, every_s, stale_after_s, 0.0)
 
-    def _publish(self, result, _utc_s):
+    def _publish(self, result, _utc_s, _change):
         self.sent.append((round(self.now, 3), result["state"], result["quality"]))
 
     def at(self, now, *values, channel="x", gap=False):

@@ -2,7 +2,9 @@
 
 import json
 import os
+import select
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -44,14 +46,16 @@ def end(process):
 
 
 class Broker:
-    def __init__(self, folder, settings="allow_anonymous true"):
+    def __init__(self, folder, settings="allow_anonymous true", general=""):
         self.port = amqtt.free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._command = amqtt.command(self.port)
         if MOSQUITTO:
             config = folder / f"mosquitto-{self.port}.conf"
             user = "user root\n" if os.geteuid() == 0 else ""
-            config.write_text(f"{user}max_queued_messages 0\nlistener {self.port} 127.0.0.1\n{settings}\n")
+            config.write_text(
+                f"{general}\n{user}max_queued_messages 0\nlistener {self.port} 127.0.0.1\n{settings}\n"
+            )
             self._command = [MOSQUITTO, "-c", str(config)]
 
     def start(self):
@@ -127,8 +131,8 @@ class Site(ExitStack):
     def subscriber(self, **options):
         return self.enter_context(Subscriber(self.broker.port, **options))
 
-    def configure(self, tables, every_s=0, mqtt=""):
-        head = f'[node]\nid = "pi"\n[mqtt]\nurl = "{self.broker.url}"\npublish_every_s = {every_s}\n{mqtt}\n'
+    def configure(self, tables, every_s=0, mqtt="", url=None):
+        head = f'[node]\nid = "pi"\n[mqtt]\nurl = "{url or self.broker.url}"\npublish_every_s = {every_s}\n{mqtt}\n'
         self.config.write_text(head + tables)
 
     def start(self, wait=True, **environment):
@@ -147,6 +151,13 @@ class Site(ExitStack):
     def log(self):
         return (self.folder / "daemon.log").read_text()
 
+    def stop(self):
+        self.daemon.terminate()
+        assert self.daemon.wait(30) == 0, self.log
+
+    def problem(self, text):
+        return self.scada.latest(STATUS, lambda status: text in " ".join(status.get("problems", [])))
+
     def source(self, name, condition):
         return self.scada.latest(STATUS, lambda m: "sources" in m and condition(m["sources"][name]))[
             "sources"
@@ -161,3 +172,49 @@ class Site(ExitStack):
             yield encode(
                 Frame(rows[start : start + 50].astype(np.float32), self._frames, self._frames * 50_000, 1000)
             )
+
+
+class Proxy:
+    """A link to the broker that can silently swallow packets, or be cut, while the subscriber stays connected."""
+
+    def __init__(self, broker):
+        self.mode = "open"  # or "swallow", or "cut"
+        self._target = broker.port
+        self._server = socket.create_server(("127.0.0.1", 0))
+        self.url = f"mqtt://127.0.0.1:{self._server.getsockname()[1]}"
+        self._thread = threading.Thread(target=self._serve)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self.mode = "done"
+        self._thread.join()
+        self._server.close()
+
+    def _serve(self):
+        peers = {}
+        while self.mode != "done" or peers:
+            readable = select.select([self._server, *peers], [], [], 0.02)[0]
+            ended = list(peers) if self.mode in ("cut", "done") else []
+            for sock in readable:
+                if sock is self._server and self.mode == "cut":
+                    sock.accept()[0].close()
+                elif sock is self._server:
+                    near, far = sock.accept()[0], socket.create_connection(("127.0.0.1", self._target))
+                    peers |= {near: far, far: near}
+                elif not self._relay(sock, peers[sock]):
+                    ended += [sock, peers[sock]]
+            for sock in set(ended):
+                sock.close()
+                del peers[sock]
+
+    def _relay(self, sock, peer):
+        try:
+            data = sock.recv(65536)
+            if self.mode == "open":
+                peer.sendall(data)
+        except OSError:
+            return False
+        return bool(data)

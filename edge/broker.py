@@ -1,0 +1,70 @@
+"""Where a broker is, and how to prove who we are to it."""
+
+import contextlib
+import ssl
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from msgspec import Meta
+
+from edge.errors import SettingError
+from edge.settings import Settings, Text
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+class BrokerSettings(Settings, frozen=True, kw_only=True):
+    url: str = "mqtt://127.0.0.1:1883"
+    username: Text | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    keepalive_s: Annotated[int, Meta(ge=1, le=3600)] = 30
+
+    def __post_init__(self) -> None:
+        split_url(self.url)
+        if self.password_file and not self.username:
+            raise SettingError("password_file", "needs a username beside it")
+        if self.key_file and not self.cert_file:
+            raise SettingError("key_file", "needs a cert_file beside it")
+        if (self.ca_file or self.cert_file) and not self.url.startswith("mqtts:"):
+            key = "ca_file" if self.ca_file else "cert_file"
+            raise SettingError(key, "needs an mqtts:// url; with mqtt:// nothing would be encrypted")
+
+    def password(self) -> str | None:
+        if self.password_file is None:
+            return None
+        try:
+            return self.password_file.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeError) as error:
+            reason = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+            raise SettingError("password_file", f"{self.password_file} cannot be read: {reason}") from None
+
+    def tls(self) -> ssl.SSLContext | None:
+        if not self.url.startswith("mqtts:"):
+            return None
+        key, files = "ca_file", str(self.ca_file)
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                key, files = (
+                    "cert_file",
+                    f"{self.cert_file}, with its key in {self.key_file or 'the same file'},",
+                )
+                context.load_cert_chain(self.cert_file, self.key_file, password="")  # never ask on a terminal
+        except OSError as error:
+            raise SettingError(key, f"{files} cannot be used: {error.strerror}") from None
+        return context
+
+
+def split_url(url: str) -> tuple[str, int]:
+    """Host and port."""
+    if "@" in url:  # not shown, since it may hold a password
+        raise SettingError("url", "holds a user name; give that as username, with a password_file")
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        if url.startswith(("mqtt://", "mqtts://")) and parts.hostname and parts.path in ("", "/"):
+            return parts.hostname, parts.port or _PORTS[parts.scheme]
+    raise SettingError("url", f"is {url!r}; expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")

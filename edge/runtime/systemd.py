@@ -1,0 +1,57 @@
+"""systemd's notify protocol. Without $NOTIFY_SOCKET it does nothing."""
+
+import math
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_BUSY_EVERY_S = 5.0
+
+
+class Notifier:
+    def __init__(self) -> None:
+        address = os.environ.get("NOTIFY_SOCKET", "")
+        self._address = "\0" + address[1:] if address.startswith("@") else address
+        period = os.environ.get("WATCHDOG_USEC", "")
+        ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
+        self._feed_every_s = int(period) / 3e6 if period.isdecimal() and ours else math.inf
+        self._fed = -math.inf
+        self._status = ""
+
+    def send(self, *lines: str) -> None:
+        if self._address:
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
+                sock.sendto("\n".join(lines).encode(errors="replace"), socket.MSG_DONTWAIT, self._address)
+
+    def status(self, text: str) -> None:
+        if text != self._status:
+            self._status = text
+            self.send("STATUS=" + " ".join(text.split())[:500])
+
+    def feed_watchdog(self, now: float) -> None:
+        """Call it from the loop, so that a stuck loop is restarted."""
+        if now - self._fed >= self._feed_every_s < math.inf:
+            self._fed = now
+            self.send("WATCHDOG=1")
+
+    @contextmanager
+    def busy(self, doing: str) -> Iterator[None]:
+        """Asks for more time, for as long as the body takes: a compile takes minutes on a small board."""
+        done = threading.Event()
+
+        def plead() -> None:
+            while True:
+                self.send(f"EXTEND_TIMEOUT_USEC={6 * int(_BUSY_EVERY_S * 1e6)}", "WATCHDOG=1")
+                if done.wait(min(_BUSY_EVERY_S, self._feed_every_s)):
+                    return
+
+        self.status(doing)
+        thread = threading.Thread(target=plead, name="notify", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()

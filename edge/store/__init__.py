@@ -1,0 +1,1 @@
+"""What outlives the process: monitors' state and undelivered messages, in one SQLite file."""

@@ -1,0 +1,170 @@
+"""The store's file. One connection, used by one thread at a time. Every method may raise sqlite3.Error."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from edge.uplink.outbox import Parcel
+
+VERSION = 1
+
+_APPLICATION_ID = 0x45444745  # "EDGE"
+_ROW_BYTES = 16  # what SQLite adds to a payload
+_MOST_BYTES_TO_CHECK = 16 << 20  # a larger file would delay the start; its damage shows when it is read
+_PAGE_ROWS = 500
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE topics (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic INTEGER NOT NULL, change INTEGER NOT NULL, payload BLOB NOT NULL);
+CREATE TABLE totals (messages INTEGER NOT NULL, bytes INTEGER NOT NULL);
+CREATE TABLE state (monitor TEXT NOT NULL, part INTEGER NOT NULL, data BLOB NOT NULL, UNIQUE (monitor, part));
+CREATE TRIGGER added AFTER INSERT ON outbox BEGIN
+    UPDATE totals SET messages = messages + 1, bytes = bytes + length(new.payload) + {_ROW_BYTES};
+END;
+CREATE TRIGGER removed AFTER DELETE ON outbox BEGIN
+    UPDATE totals SET messages = messages - 1, bytes = bytes - length(old.payload) - {_ROW_BYTES};
+END;
+INSERT INTO totals VALUES (0, 0);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class UnfitError(sqlite3.DatabaseError):
+    """A file that opens, but must not be used."""
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a full or read-only disk, after which the same file is good again."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return isinstance(error, UnfitError) or code in (
+        sqlite3.SQLITE_CORRUPT,
+        sqlite3.SQLITE_NOTADB,
+        sqlite3.SQLITE_ERROR,
+    )
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        if not path.exists():
+            _create(path)
+        size = path.stat().st_size
+        if not size:  # SQLite would take it for a new file, and delete its log
+            raise UnfitError("it is empty")
+        self._db = sqlite3.connect(path, timeout=1, check_same_thread=False)
+        try:
+            # Exclusive, so that the log needs no shared memory; a small cache, for a small board.
+            for pragma in (
+                "locking_mode = EXCLUSIVE",
+                "journal_mode = WAL",
+                "synchronous = FULL",
+                "cache_size = -512",
+                "journal_size_limit = 8000000",
+            ):
+                self._db.execute(f"PRAGMA {pragma}")
+            if self._one("PRAGMA application_id") != _APPLICATION_ID:
+                raise UnfitError("it is not an edge store")
+            if (version := self._one("PRAGMA user_version")) != VERSION:
+                raise UnfitError(f"it has format {version}, and this release reads {VERSION}")
+            if size < _MOST_BYTES_TO_CHECK and self._db.execute("PRAGMA quick_check(1)").fetchone() != (
+                "ok",
+            ):
+                raise UnfitError("it fails SQLite's own check")
+        except sqlite3.Error:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    @property
+    def messages(self) -> int:
+        return self._one("SELECT messages FROM totals")
+
+    @property
+    def last_id(self) -> int:
+        return self._one("SELECT coalesce(max(id), 0) FROM outbox")
+
+    def state(self, monitor: str) -> list[bytes]:
+        return [
+            row[0]
+            for row in self._db.execute("SELECT data FROM state WHERE monitor = ? ORDER BY part", (monitor,))
+        ]
+
+    def set_state_aside(self, monitor: str) -> None:
+        """The last such state of each monitor is kept, under a name that no monitor can have."""
+        with self._db:
+            self._db.execute("DELETE FROM state WHERE monitor = ? || '/aside'", (monitor,))
+            self._db.execute("UPDATE state SET monitor = monitor || '/aside' WHERE monitor = ?", (monitor,))
+
+    def page(self, after: int, upto: int) -> list[Parcel]:
+        query = "SELECT name, payload, outbox.id, change FROM outbox JOIN topics ON topics.id = topic"
+        rows = self._db.execute(
+            f"{query} WHERE outbox.id > ? AND outbox.id <= ? ORDER BY outbox.id LIMIT ?",
+            (after, upto, _PAGE_ROWS),
+        )
+        return [Parcel(*row) for row in rows]
+
+    def commit(
+        self,
+        gained: list[Parcel],
+        lost: set[int],
+        states: dict[str, tuple[int, dict[int, bytes]]],
+        most_bytes: int,
+    ) -> int:
+        """One transaction. `states` has each monitor's number of parts, and those that changed.
+
+        Returns how many messages were dropped to keep within `most_bytes`.
+        """
+        db = self._db
+        with db:
+            db.executemany("DELETE FROM outbox WHERE id = ?", [(id,) for id in sorted(lost)])
+            db.executemany(
+                "INSERT OR IGNORE INTO topics (name) VALUES (?)", {(parcel.topic,) for parcel in gained}
+            )
+            db.executemany(
+                "INSERT OR IGNORE INTO outbox SELECT ?, id, ?, ? FROM topics WHERE name = ?",
+                [(parcel.id, parcel.change, parcel.payload, parcel.topic) for parcel in gained],
+            )
+            for monitor, (count, parts) in states.items():
+                db.execute("DELETE FROM state WHERE monitor = ? AND part >= ?", (monitor, count))
+                db.executemany(
+                    "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (monitor, part) DO UPDATE SET data = excluded.data",
+                    [(monitor, part, data) for part, data in parts.items()],
+                )
+            return self._trim(most_bytes)
+
+    def _trim(self, most_bytes: int) -> int:
+        """The oldest routine messages go first, and changes of state only when none of those is left."""
+        dropped = 0
+        for change in (False, True):
+            while (totals := self._db.execute("SELECT messages, bytes FROM totals").fetchone())[
+                1
+            ] > most_bytes:
+                count = (totals[1] - most_bytes) * totals[0] // totals[1] + 1
+                oldest = "SELECT id FROM outbox WHERE change = ? ORDER BY id LIMIT ?"
+                gone = self._db.execute(
+                    f"DELETE FROM outbox WHERE id IN ({oldest})", (change, count)
+                ).rowcount
+                dropped += gone
+                if not gone:
+                    break
+        return dropped
+
+    def _one(self, query: str) -> int:
+        row = self._db.execute(query).fetchone()
+        if row is None:
+            raise UnfitError("its totals are missing")
+        return int(row[0])
+
+
+def _create(path: Path) -> None:
+    """Under another name first, so that a store is never found half made."""
+    draft = path.with_name(f"{path.name}.new")
+    for leftover in (draft, draft.with_name(f"{draft.name}-journal"), path.with_name(f"{path.name}-wal")):
+        leftover.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as db:
+        db.executescript(_SCHEMA)
+    draft.replace(path)

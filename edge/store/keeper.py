@@ -1,0 +1,205 @@
+"""Looks after the store on a thread of its own, so that a slow, full or broken disk never holds up the loop."""
+
+import fcntl
+import logging
+import os
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from edge.errors import EdgeError
+from edge.logs import Throttle
+from edge.store.database import Database, is_damage
+from edge.uplink.outbox import Outbox, Parcel
+
+log = logging.getLogger(__name__)
+
+FILE_NAME = "edge.db"
+
+_KEPT_ASIDE = 3  # damaged files
+
+
+class Keeper:
+    """Whatever goes wrong, monitoring goes on from memory, `problem` says why, and each save tries again."""
+
+    def __init__(self, folder: Path, outbox: Outbox, most_bytes: int) -> None:
+        self.most_bytes = most_bytes
+        self.problem = ""  # why the last attempt failed
+        self.losses: list[str] = []  # what has been set aside since the start
+        self.page_ready: Callable[[], None] = lambda: None
+        self._path = folder / FILE_NAME
+        self._outbox = outbox
+        self._throttle = Throttle(log, f"store {self._path}")
+        self._folder_lock: int | None = None
+        self._db: Database | None = None
+        self._db_lock = threading.RLock()
+        self._written: dict[str, list[bytes]] = {}
+        self._states: dict[str, list[bytes]] = {}  # the newest of each monitor
+        self._signal = threading.Condition()
+        self._pending = self._page_wanted = self._closing = False
+        self._thread = threading.Thread(target=self._run, name="store", daemon=True)
+        self._id_shift = 0  # from the outbox's ids to the store's, if that was opened late
+
+    def open(self) -> None:
+        """Raises EdgeError only if another daemon has the folder."""
+        with self._guarded():
+            db = self._database(first=True)
+            self._outbox.resume(db.last_id, db.messages)
+        self._thread.start()
+
+    def state(self, monitor: str) -> list[bytes]:
+        with self._guarded():
+            if self._db is not None:
+                self._written[monitor] = self._db.state(monitor)
+        return self._states.get(monitor) or self._written.get(monitor, [])
+
+    def set_state_aside(self, monitor: str, why: str) -> None:
+        self._note_loss(f"monitor {monitor} starts afresh, and its saved state was set aside: {why}")
+        with self._signal:
+            self._states.pop(monitor, None)
+        with self._guarded():
+            self._written.pop(monitor, None)
+            if self._db is not None:
+                self._db.set_state_aside(monitor)
+
+    def save(self, states: dict[str, list[bytes]]) -> None:
+        """Have these states and the outbox committed together, soon."""
+        with self._signal:
+            self._pending = True
+            self._states |= states
+            self._signal.notify()
+
+    def want_page(self) -> None:
+        with self._signal:
+            self._page_wanted = True
+            self._signal.notify()
+
+    def close(self, timeout_s: float) -> None:
+        with self._signal:
+            self._closing = True
+            self._signal.notify()
+        self._thread.join(timeout_s)
+
+    def _run(self) -> None:
+        closing = False
+        while not closing:
+            with self._signal:
+                self._signal.wait_for(lambda: self._pending or self._page_wanted or self._closing)
+                states, pending, page, closing = (
+                    dict(self._states),
+                    self._pending,
+                    self._page_wanted,
+                    self._closing,
+                )
+                self._pending = self._page_wanted = False
+            if pending:
+                self._commit(states)
+            if page and self._outbox.wants_page:
+                self._read_page()
+        with self._guarded():
+            if self._db is not None:
+                self._db.close()
+        if self._folder_lock is not None:
+            os.close(self._folder_lock)
+
+    def _commit(self, states: dict[str, list[bytes]]) -> None:
+        with suppress(EdgeError), self._guarded():
+            db = self._database()
+            gained, lost = self._outbox.to_save()
+            changes = {}
+            for monitor, parts in states.items():
+                old = self._written.get(monitor, [])
+                if parts != old:
+                    changes[monitor] = (
+                        len(parts),
+                        {at: part for at, part in enumerate(parts) if old[at : at + 1] != [part]},
+                    )
+            if gained or lost or changes:
+                dropped = db.commit(
+                    _shifted(gained, self._id_shift),
+                    {id + self._id_shift for id in lost},
+                    changes,
+                    self.most_bytes,
+                )
+                self._outbox.saved(gained, lost, db.messages, dropped)
+                self._written |= states
+                if dropped:
+                    self._throttle.report(
+                        "full", "the outbox is full, and its oldest messages are being dropped"
+                    )
+            self.problem = ""
+
+    def _read_page(self) -> None:
+        after, end, token = self._outbox.next_page()
+        page: list[Parcel] = []
+        with self._guarded():
+            if self._db is not None:
+                page = _shifted(self._db.page(after + self._id_shift, end + self._id_shift), -self._id_shift)
+        self._outbox.add_page(page, end, token)
+        self.page_ready()
+
+    def _database(self, first: bool = False) -> Database:
+        if self._db is None:
+            self._lock_folder()
+            try:
+                self._db = Database(self._path)
+            except sqlite3.Error as error:
+                if not is_damage(error):
+                    raise
+                self._set_aside(error)
+                self._db = Database(self._path)
+            # Messages that an earlier start left in a store opened this late wait for the next start.
+            self._id_shift = 0 if first else self._db.last_id
+        return self._db
+
+    def _lock_folder(self) -> None:
+        if self._folder_lock is None:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(self._path.parent, os.O_RDONLY)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                os.close(descriptor)
+                raise EdgeError(
+                    f"another daemon is using {self._path.parent}; give each its own state_dir"
+                ) from None
+            self._folder_lock = descriptor
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        with self._db_lock:
+            try:
+                yield
+            except (sqlite3.Error, OSError) as error:
+                reason = error.strerror if isinstance(error, OSError) else error
+                self.problem = f"nothing is being saved in {self._path.parent}: {reason}"
+                self._throttle.report("error", f"{reason}; going on from memory", logging.ERROR)
+                if is_damage(error) and self._db is not None:
+                    with suppress(sqlite3.Error, OSError):
+                        self._set_aside(error)
+
+    def _set_aside(self, error: Exception) -> None:
+        """With its log, which may hold the newest data. The oldest such file makes room."""
+        db, self._db = self._db, None
+        self._written.clear()
+        for number in range(_KEPT_ASIDE, 0, -1):
+            older = f"damaged-{number - 1}.db" if number > 1 else FILE_NAME
+            for suffix in ("", "-wal"):
+                target = self._path.with_name(f"damaged-{number}.db{suffix}")
+                target.unlink(missing_ok=True)
+                with suppress(FileNotFoundError):
+                    self._path.with_name(older + suffix).replace(target)
+        if db is not None:
+            db.close()
+        self._outbox.saved([], set(), 0, self._outbox.stored)
+        self._note_loss(f"the store was set aside as damaged-1.db, and a new one begun: {error}")
+
+    def _note_loss(self, text: str) -> None:
+        log.warning("%s", text)
+        self.losses = [*self.losses[-15:], text]
+
+
+def _shifted(parcels: list[Parcel], by: int) -> list[Parcel]:
+    return [Parcel(p.topic, p.payload, p.id + by, p.change) for p in parcels] if by else parcels

@@ -1,0 +1,62 @@
+"""A monitor's state as bytes, in parts small enough that only those that change need be written.
+
+Part 0 is a msgpack map: the format's version, a fingerprint of what the state belongs to, each array's
+name, type and shape, and a CRC. The other parts are the arrays' bytes, one after another.
+"""
+
+import math
+import zlib
+
+import msgpack
+import msgspec
+import numpy as np
+
+from edge.monitors.base import Snapshot
+
+VERSION = 1
+
+_PART_BYTES = 1000  # four to a page
+_DTYPES = ("<f8", "<i8", "<u8")
+
+
+class StateError(ValueError):
+    """Why stored state cannot be used."""
+
+
+class _Head(msgspec.Struct):
+    version: int
+    fingerprint: int
+    arrays: list[tuple[str, str, tuple[int, ...]]]
+    crc: int
+
+
+def pack_state(snapshot: Snapshot, fingerprint: int) -> list[bytes]:
+    # The small arrays, which change at every step, share their pages.
+    arrays = sorted(snapshot.items(), key=lambda entry: entry[1].size)
+    data = b"".join(array.tobytes() for _, array in arrays)
+    layout = [(name, array.dtype.str, array.shape) for name, array in arrays]
+    head = {"version": VERSION, "fingerprint": fingerprint, "arrays": layout, "crc": zlib.crc32(data)}
+    return [msgpack.packb(head), *(data[at : at + _PART_BYTES] for at in range(0, len(data), _PART_BYTES))]
+
+
+def unpack_state(parts: list[bytes], fingerprint: int) -> Snapshot:
+    try:
+        head, data = msgspec.convert(msgpack.unpackb(parts[0]), _Head), b"".join(parts[1:])
+    except (ValueError, TypeError, msgspec.ValidationError, msgpack.UnpackException):
+        raise StateError("it is damaged") from None
+    if head.version != VERSION:
+        raise StateError(f"it has format {head.version}, and this release reads {VERSION}")
+    if head.fingerprint != fingerprint:
+        raise StateError("the model or the settings have changed")
+    sound = all(dtype in _DTYPES and min(shape, default=0) >= 0 for _, dtype, shape in head.arrays)
+    if (
+        not sound
+        or head.crc != zlib.crc32(data)
+        or 8 * sum(math.prod(shape) for *_, shape in head.arrays) != len(data)
+    ):
+        raise StateError("it is damaged")
+    snapshot, at = {}, 0
+    for name, dtype, shape in head.arrays:
+        snapshot[name] = np.frombuffer(data, dtype, math.prod(shape), at).reshape(shape)
+        at += snapshot[name].nbytes
+    return snapshot

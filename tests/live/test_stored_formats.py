@@ -1,0 +1,30 @@
+"""What any release has stored, every later one opens whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.live import until
+
+FIXTURES = sorted(path.parent for path in Path(__file__).parents[1].glob("fixtures/*/expected.json"))
+
+
+@pytest.mark.parametrize("kept", FIXTURES, ids=lambda path: path.name)
+def test_models_state_and_outbox(plant, kept):
+    shutil.copytree(kept, plant.folder, dirs_exist_ok=True)
+    expected = json.loads((kept / "expected.json").read_text())
+    config = (kept / "demo.toml").read_text().replace("mqtt://127.0.0.1:1", plant.broker.url)
+    plant.config.write_text(config)
+    plant.start(wait=False, STATE_DIRECTORY=str(plant.folder))
+
+    until(lambda: sum(m.topic.endswith("/history") for m in plant.scada.raw) == expected["messages"], 120)
+    for topic, last in expected["last"].items():
+        assert plant.scada.on(f"{topic}/history")[-1] == last
+        resumed = plant.scada.latest(topic)  # said again as stale, from the state alone
+        for key in ("state", "outlook", "suspects"):
+            assert resumed.get(key) == last.get(key)
+        for key in ("rul", "p", "estimate"):
+            assert resumed.get(key, 0) == pytest.approx(last.get(key, 0), rel=0.1, abs=0.01)
+    assert len(expected["last"]) == plant.log.count("goes on from its saved state") == 5

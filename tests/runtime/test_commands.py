@@ -1,0 +1,41 @@
+import json
+
+import msgpack
+from hypothesis import given
+from hypothesis import strategies as st
+
+from edge.runtime.commands import obey
+from edge.runtime.pipeline import Pipeline
+from edge.uplink.commands import MAX_WAITING, CommandQueue, Order
+from edge.uplink.encodings import to_msgpack
+from tests.support.monitors import block_for, settings_for
+
+VALUES = st.recursive(
+    st.none()
+    | st.integers(-(2**63), 2**63)
+    | st.floats()
+    | st.text(max_size=5)
+    | st.sampled_from(["label", "a", 0, 9]),
+    lambda inner: st.lists(inner, max_size=2),
+    max_leaves=3,
+)
+REQUESTS = st.fixed_dictionaries(
+    {"command": st.just("label") | VALUES}, optional=dict.fromkeys(["id", "label", "from", "to"], VALUES)
+)
+
+
+@given(st.binary(max_size=30) | REQUESTS.map(msgpack.packb) | REQUESTS.map(lambda r: json.dumps(r).encode()))
+def test_any_command_is_answered_and_a_refused_one_changes_nothing(payload):
+    settings = settings_for("classifier", channels=["x"], classes=["a", "b"], commands=["label"], particles=4)
+    pipeline = Pipeline(settings)
+    list(pipeline.feed(block_for(settings, range(10))))
+    before = pipeline.monitor.snapshot()
+    answer = msgpack.unpackb(to_msgpack(obey(Order("t", payload, False, 0), pipeline, 100.0)))
+    unchanged = all((array == before[name]).all() for name, array in pipeline.monitor.snapshot().items())
+    assert answer["ok"] == (answer["error"] is None) == (not unchanged)
+
+
+def test_a_flood_of_commands_is_dropped_and_counted():
+    queue = CommandQueue()
+    taken = [queue.receive("t", b"%d" % at, retained=False) for at in range(1000)]
+    assert (sum(taken), queue.dropped) == (MAX_WAITING, 1000 - MAX_WAITING)

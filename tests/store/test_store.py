@@ -1,0 +1,79 @@
+import sqlite3
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from edge.store.database import Database
+from edge.store.keeper import Keeper
+from edge.store.state import StateError, pack_state, unpack_state
+from edge.uplink.outbox import Outbox, Parcel
+
+SNAPSHOT = {
+    "big": np.arange(3000.0).reshape(30, 100),
+    "rng": np.array([2**63], np.uint64),
+    "n": np.array([1, 2]),
+}
+
+
+def test_a_full_store_drops_old_routine_messages_before_changes_and_stops_growing(tmp_path):
+    db, dropped, sizes = Database(tmp_path / "edge.db"), 0, []
+    for batch in range(40):
+        ids = range(1 + 500 * batch, 501 + 500 * batch)
+        dropped += db.commit(
+            [Parcel("t", bytes(100), id, change=id % 1000 == 1) for id in ids], set(), {}, 200_000
+        )
+        sizes.append(db._one("PRAGMA page_count"))
+    kept = [parcel.id for parcel in db.page(0, 10**9)]
+    assert kept[:19] == list(range(1, 19_000, 1000))
+    assert kept[19] > 18_000
+    assert dropped + db.messages == 20_000
+    assert max(sizes[20:]) <= 1.1 * sizes[10] < 90
+
+
+def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
+    keeper, written = Keeper(tmp_path, Outbox(), 10**6), []
+    keeper.open()
+    commit = keeper._db.commit
+    monkeypatch.setattr(keeper._db, "commit", lambda *a: written.append(len(a[2]["m"][1])) or commit(*a))
+    changed = {**SNAPSHOT, "n": np.array([5, 6])}
+    for snapshot in (SNAPSHOT, SNAPSHOT, changed):
+        keeper._commit({"m": pack_state(snapshot, 7)})
+    keeper.close(5)
+    assert written == [26, 2]
+    found = unpack_state(Database(tmp_path / "edge.db").state("m"), 7)
+    assert all(
+        np.array_equal(found[name], array) and found[name].dtype == array.dtype
+        for name, array in changed.items()
+    )
+
+
+def test_state_and_messages_are_saved_together_or_not_at_all(tmp_path):
+    db = Database(tmp_path / "edge.db")
+    with pytest.raises(sqlite3.IntegrityError):
+        db.commit([Parcel("t", b"x", 1)], set(), {"m": (1, {0: None})}, 10**6)
+    assert (db.messages, db.page(0, 9)) == (0, [])
+
+
+def test_a_store_from_a_later_release_is_kept_whole(tmp_path):
+    Database(tmp_path / "edge.db").close()
+    later = sqlite3.connect(tmp_path / "edge.db")
+    later.execute("PRAGMA user_version = 99")
+    later.close()
+    keeper = Keeper(tmp_path, Outbox(), 10**6)
+    keeper.open()
+    keeper.close(5)
+    assert "format 99" in keeper.losses[0]
+    assert sqlite3.connect(tmp_path / "damaged-1.db").execute("PRAGMA user_version").fetchone() == (99,)
+
+
+@given(st.integers(0, 2), st.integers(0, 99), st.binary(min_size=1, max_size=3))
+def test_damaged_state_is_refused_or_harmless(part, at, junk):
+    parts = pack_state(SNAPSHOT, 7)
+    parts[part] = parts[part][:at] + junk + parts[part][at + len(junk) :]
+    try:
+        found = unpack_state(parts, 7)
+    except StateError:
+        return
+    assert b"".join(array.tobytes() for array in found.values()) == b"".join(pack_state(SNAPSHOT, 7)[1:])
