@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from edge.kernels.jit import inlined
+from edge.samples import Floats
 
 
 @inlined
@@ -18,3 +19,13 @@ def exp(x: float) -> float:
     # Adding 2^52 leaves the biased exponent in the low bits, from where it is shifted into place.
     bits = np.float64(k + (2.0**52 + 1023.0)).view(np.int64) << 52
     return series * float(np.int64(bits).view(np.float64))
+
+
+@inlined
+def largest(values: Floats) -> float:
+    """Of values with no NaN. As integers in the floats' order, whose maximum vectorises where a float's cannot."""
+    top = np.int64(-(2**63))
+    for i in range(len(values)):
+        bits = np.float64(values[i]).view(np.int64)
+        top = max(top, bits ^ ((bits >> 63) & np.int64(2**63 - 1)))
+    return float(np.int64(top ^ ((top >> 63) & np.int64(2**63 - 1))).view(np.float64))

@@ -5,6 +5,7 @@ States are the known ones, normal first, and then the unknown one.
 
 import math
 
+from edge.kernels.fastmath import exp
 from edge.kernels.jit import helper, inlined, kernel
 from edge.kernels.linalg import cholesky, largest_at, solve_lower
 from edge.samples import LARGEST_READING, Floats, Ints
@@ -59,6 +60,13 @@ def _marginal_distance(deviation: Floats, factor: Floats, scratch: Floats) -> fl
 
 
 @inlined
+def _span(rate: float, step_s: float) -> float:
+    """(1 - exp(-rate * step)) / rate."""
+    x = rate * step_s
+    return step_s * (1.0 - x * (0.5 - x * (1 / 6 - x / 24))) if x < 0.003 else -math.expm1(-x) / rate
+
+
+@inlined
 def _predict(chain: Floats, step_s: float) -> None:
     """Carry the probabilities over `step_s` seconds into the _PRIOR row.
 
@@ -70,10 +78,10 @@ def _predict(chain: Floats, step_s: float) -> None:
     for s in range(1, states):
         entering += chain[ENTER_RATE, s]
     onward = ONWARD_SHARE / (states - 2) if states > 2 else 0.0
-    moved = 0.0
+    moved, staying = 0.0, 1.0
     for s in range(1, states):
-        mixing = entering + chain[LEAVE_RATE, s]
-        span_s = -math.expm1(-mixing * step_s) / mixing
+        span_s = _span(entering + chain[LEAVE_RATE, s], step_s)
+        staying -= chain[ENTER_RATE, s] * span_s
         leaving = chain[PROBABILITY, s] * chain[LEAVE_RATE, s] * span_s
         arriving = chain[PROBABILITY, 0] * chain[ENTER_RATE, s] * span_s
         chain[_PRIOR, s] = chain[PROBABILITY, s] - leaving * (1.0 + onward) + arriving
@@ -81,10 +89,6 @@ def _predict(chain: Floats, step_s: float) -> None:
     chain[_PRIOR, 0] = moved * (1.0 - onward * (states - 2))
     for s in range(1, states):
         chain[_PRIOR, s] += moved * onward
-    staying = 1.0
-    for s in range(1, states):
-        mixing = entering + chain[LEAVE_RATE, s]
-        staying -= chain[ENTER_RATE, s] * -math.expm1(-mixing * step_s) / mixing
     chain[_PRIOR, 0] += chain[PROBABILITY, 0] * max(staying, 0.0)
 
 
@@ -195,13 +199,13 @@ def hmm_filter(
         if confirm > 1 and elapsed_s != step_s:
             step_s = elapsed_s
             mixing = chain[ENTER_RATE, unknown] + chain[LEAVE_RATE, unknown]
-            chance = chain[ENTER_RATE, unknown] * -math.expm1(-mixing * step_s) / mixing
+            chance = chain[ENTER_RATE, unknown] * _span(mixing, step_s)
             cap = max(-math.log(chance), 3.0) / (confirm - 0.5)
 
         total = 0.0
         for s in range(unknown + 1):
             evidence = (chain[_EVIDENCE, s] - densest if s < unknown else -margin) + min(margin, 0.0)
-            chain[PROBABILITY, s] = max(chain[_PRIOR, s], 1e-300) * math.exp(max(evidence, -cap))
+            chain[PROBABILITY, s] = max(chain[_PRIOR, s], 1e-300) * exp(max(evidence, -cap))
             total += chain[PROBABILITY, s]
         for s in range(unknown + 1):
             chain[PROBABILITY, s] /= total

@@ -38,7 +38,7 @@ class Kernel(Generic[P, R]):
         self._compiled: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return (self._compiled or self.load())(*args)
+        return (self._compiled or self.load())(*args, **kwargs)
 
     def load(self) -> Callable[P, R]:
         """The compiled function itself, which a hot path can keep to save a call."""

@@ -4,6 +4,8 @@
 class but the first, whose logit is 0. With two classes that is the paper's one logistic output.
 """
 
+import numpy as np
+
 from edge.kernels.fastmath import exp
 from edge.kernels.jit import helper, kernel
 from edge.kernels.random import Rng, fill_normal, resample, uniform
@@ -77,7 +79,7 @@ def bootstrap_learn(
     The move's candidate is a second step from the particle's parent at t - 1, and is taken with
     probability min(1, its likelihood over the particle's). proposed, candidates: like `weights`. fits: (2, n).
     """
-    size, n = weights.shape
+    size, n = weights.shape  # unsigned indices spare a test for negative ones
     for row in range(size):
         fill_normal(rng, proposed[row])
         for i in range(n):
@@ -97,11 +99,11 @@ def bootstrap_learn(
         for row in range(size):
             fill_normal(rng, candidates[row])
             for i in range(n):
-                candidates[row, i] = weights[row, parents[i]] + drift * candidates[row, i]
+                candidates[row, i] = weights[row, np.uint64(parents[i])] + drift * candidates[row, i]
         _forward(candidates, inputs, hidden, chances)
         for i in range(n):
-            fits[1, i] = uniform(rng) * fits[0, parents[i]] < chances[label, i]
+            fits[1, i] = uniform(rng) * fits[0, np.uint64(parents[i])] < chances[label, i]
     for row in range(size):
         for i in range(n):
-            kept, moved = proposed[row, parents[i]], candidates[row, i]
+            kept, moved = proposed[row, np.uint64(parents[i])], candidates[row, i]
             weights[row, i] = moved if fits[1, i] else kept

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.kernels.fastmath import exp
+from edge.kernels.fastmath import exp, largest
 from edge.kernels.jit import helper, inlined
 from edge.samples import Floats, Ints
 
@@ -38,15 +38,15 @@ def uniform(rng: Rng) -> float:
 @helper
 def fill_normal(rng: Rng, out: Floats) -> None:
     """Process noise, four draws to a hash, from 4,096 quantiles of the normal: none is beyond 3.7."""
-    quarter = (len(out) + 3) // 4
+    quarter = len(out) // 4
     state = rng[0]
     for i in range(quarter):
         bits = _mix(state + np.uint64(i + 1) * _GOLDEN)
         for part in range(4):
-            out[min(4 * i + part, len(out) - 1)] = _QUANTILES[
-                (bits >> np.uint64(16 * part)) & np.uint64(4095)
-            ]
+            out[np.uint64(4 * i + part)] = _QUANTILES[(bits >> np.uint64(16 * part)) & np.uint64(4095)]
     rng[0] = state + np.uint64(quarter) * _GOLDEN
+    for i in range(4 * quarter, len(out)):
+        out[i] = _QUANTILES[int(uniform(rng) * 4096)]
 
 
 def normals(rng: Rng, *shape: int) -> Floats:
@@ -81,9 +81,7 @@ def epanechnikov_pair(rng: Rng) -> tuple[float, float]:
 @helper
 def normalise(log_weights: Floats, power: float, weights: Floats) -> float:
     """Fill `weights` with exp(power * log_weights), summing to one. Returns the effective sample size."""
-    top = -math.inf
-    for i in range(len(weights)):
-        top = max(top, log_weights[i])
+    top = largest(log_weights)
     total = 0.0
     squares = 0.0
     for i in range(len(weights)):
@@ -91,7 +89,7 @@ def normalise(log_weights: Floats, power: float, weights: Floats) -> float:
         total += weights[i]
         squares += weights[i] * weights[i]
     for i in range(len(weights)):
-        weights[i] /= total
+        weights[i] *= 1.0 / total
     return total * total / squares
 
 

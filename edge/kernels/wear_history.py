@@ -34,6 +34,11 @@ _NOISE_READINGS = 30
 
 @kernel("void(M, V, f8, f8)")
 def remember(history: Floats, track: Floats, age: float, wear: float) -> None:
+    add_reading(history, track, age, wear)
+
+
+@helper
+def add_reading(history: Floats, track: Floats, age: float, wear: float) -> None:
     """Add a reading. When the bins run out, the two neighbours closest in age and wear become one.
 
     So bins cover equal lengths of the curve: a fast rise after flat months keeps its detail.

@@ -7,27 +7,42 @@ With growth = rate / (level - zero) this is the paper's geometric law, x1 <- (x2
 import math
 
 from edge.kernels.jit import helper, inlined, kernel
-from edge.kernels.random import Rng, epanechnikov_pair, inherit, normal_pair, normalise, systematic, uniform
-from edge.kernels.wear_history import AGE, COUNT, LAST_AGE, USED, fit_line, pool_noise
+from edge.kernels.random import (
+    Rng,
+    epanechnikov_pair,
+    fill_normal,
+    inherit,
+    normal_pair,
+    normalise,
+    systematic,
+    uniform,
+)
+from edge.kernels.wear_history import AGE, COUNT, LAST_AGE, USED, add_reading, fit_line, pool_noise
 from edge.kernels.wear_prior import grow
 from edge.samples import Floats, Ints
 
 # Rows of `cloud`, which has a column for each particle.
-LEVEL, RATE, GROWTH, LOG_WEIGHT, WEIGHT = range(5)
-CLOUD_ROWS = 5
+LEVEL, RATE, GROWTH, LOG_WEIGHT, WEIGHT, _SCRATCH = range(6)
+CLOUD_ROWS = 6
 
 FORECAST_STEPS = 100
 
 
 @inlined
-def _travel(cloud: Floats, i: int, step: float, zero: float) -> tuple[float, float]:
-    """A particle's level and rate `step` later, or earlier. `zero` is NaN unless the law is geometric."""
-    growth = cloud[GROWTH, i]
-    if not math.isnan(zero):
-        size = cloud[LEVEL, i] - zero
-        growth = cloud[RATE, i] / size if abs(size) > 1e-3 else 0.0
-    factor, mean = grow(growth * step)
-    return cloud[LEVEL, i] + cloud[RATE, i] * mean * step, cloud[RATE, i] * factor
+def _travel(level: float, rate: float, growth: float, step: float, zero: float) -> tuple[float, float]:
+    """The level and rate `step` later, or earlier. `zero` is NaN unless the law is geometric."""
+    size = level - zero
+    factor, mean = grow((rate / size if abs(size) > 1e-3 else growth) * step)
+    return level + rate * mean * step, rate * factor
+
+
+@kernel("void(M, V, M, f8, f8)")
+def sir_remember(history: Floats, track: Floats, recent: Floats, age: float, wear: float) -> None:
+    """`recent`, (2, M), has the ages and the wears of the last M readings, the newest last."""
+    add_reading(history, track, age, wear)
+    for j in range(recent.shape[1] - 1):
+        recent[0, j], recent[1, j] = recent[0, j + 1], recent[1, j + 1]
+    recent[0, -1], recent[1, -1] = age, wear
 
 
 @kernel("f8(M, V, i8, f8, f8, f8, f8, M, RNG)")
@@ -71,45 +86,56 @@ def sir_predict(
     cloud: Floats, step: float, zero: float, level_sd: float, rate_sd: float, rng: Rng
 ) -> tuple[float, float]:
     """Eq. 19: move on by `step`, then jitter level and rate. Returns the level's mean and variance."""
+    levels, rates, weights, noise = cloud[LEVEL], cloud[RATE], cloud[WEIGHT], cloud[_SCRATCH]
+    for i in range(len(levels)):
+        levels[i], rates[i] = _travel(levels[i], rates[i], cloud[GROWTH, i], step, zero)
+    fill_normal(rng, noise)
+    for i in range(len(levels)):
+        rates[i] += rate_sd * noise[i]
+    fill_normal(rng, noise)
     mean = variance = 0.0
-    for i in range(cloud.shape[1]):
-        level, rate = _travel(cloud, i, step, zero)
-        a, b = normal_pair(rng)
-        cloud[LEVEL, i] = level + level_sd * a
-        cloud[RATE, i] = rate + rate_sd * b
-        mean += cloud[WEIGHT, i] * cloud[LEVEL, i]
-    for i in range(cloud.shape[1]):
-        variance += cloud[WEIGHT, i] * (cloud[LEVEL, i] - mean) ** 2
+    for i in range(len(levels)):
+        levels[i] += level_sd * noise[i]
+        mean += weights[i] * levels[i]
+    for i in range(len(levels)):
+        variance += weights[i] * (levels[i] - mean) ** 2
     return mean, variance
 
 
-@kernel("f8(M, V, V, f8, f8, RNG, INTS)")
+@kernel("f8(M, M, i8, f8, f8, RNG, INTS)")
 def sir_update(
-    cloud: Floats, ages: Floats, wears: Floats, noise: float, zero: float, rng: Rng, parents: Ints
+    cloud: Floats, recent: Floats, readings: int, noise: float, zero: float, rng: Rng, parents: Ints
 ) -> float:
-    """Weigh by the latest M readings, oldest first, and resample below N/2 (eq. 9). Returns the mean level.
+    """Weigh by the last M readings, or as many as there are, and resample below N/2. Returns the mean level.
 
     One reading gives the Gaussian likelihood (eq. 22). More give the chi-squared density of the squared
     errors along each particle's path traced back (eq. 24-26), with M terms for M degrees of freedom.
     """
-    n = cloud.shape[1]
-    terms = len(wears)
+    levels, rates, log_weights, squares = cloud[LEVEL], cloud[RATE], cloud[LOG_WEIGHT], cloud[_SCRATCH]
+    n = len(levels)
+    terms = min(readings, recent.shape[1])
     for i in range(n):
-        squares = (wears[-1] - cloud[LEVEL, i]) ** 2
-        for j in range(terms - 1):
-            squares += (wears[j] - _travel(cloud, i, ages[j] - ages[-1], zero)[0]) ** 2
-        cloud[LOG_WEIGHT, i] -= 0.5 * squares / noise
-        if terms > 2:
-            cloud[LOG_WEIGHT, i] += 0.5 * (terms - 2) * math.log(squares / noise + 1e-300)
-    effective = normalise(cloud[LOG_WEIGHT], 1.0, cloud[WEIGHT])
+        squares[i] = 0.0
+    for j in range(recent.shape[1] - terms, recent.shape[1] - 1):
+        step, wear = recent[0, j] - recent[0, -1], recent[1, j]
+        for i in range(n):
+            squares[i] += (wear - _travel(levels[i], rates[i], cloud[GROWTH, i], step, zero)[0]) ** 2
+    wear, precision = recent[1, -1], 1.0 / noise
+    for i in range(n):
+        squares[i] = (squares[i] + (wear - levels[i]) ** 2) * precision
+        log_weights[i] -= 0.5 * squares[i]
+    if terms > 2:
+        for i in range(n):
+            log_weights[i] += 0.5 * (terms - 2) * math.log(squares[i] + 1e-300)
+    effective = normalise(log_weights, 1.0, cloud[WEIGHT])
     mean = 0.0
     for i in range(n):
-        mean += cloud[WEIGHT, i] * cloud[LEVEL, i]
+        mean += cloud[WEIGHT, i] * levels[i]
     if effective < n / 2:
         systematic(cloud[WEIGHT], rng, parents)
-        inherit(cloud[:LOG_WEIGHT], parents, cloud[WEIGHT])
+        inherit(cloud[:LOG_WEIGHT], parents, squares)
         for i in range(n):
-            cloud[LOG_WEIGHT, i] = 0.0
+            log_weights[i] = 0.0
             cloud[WEIGHT, i] = 1.0 / n
     return mean
 
@@ -166,7 +192,7 @@ def sir_forecast(
         regularise(ahead, 1.0 / FORECAST_STEPS, rng)
         alive = 0
         for i in range(n):
-            level, rate = _travel(ahead, i, step, zero)
+            level, rate = _travel(ahead[LEVEL, i], ahead[RATE, i], ahead[GROWTH, i], step, zero)
             if lives[i] == math.inf and level >= 1.0:
                 lives[i] = elapsed + step * min(
                     max((1.0 - ahead[LEVEL, i]) / (level - ahead[LEVEL, i]), 0.0), 1.0

@@ -13,7 +13,7 @@ from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, FeatureSettings, Observations, make_features
 from edge.kernels.jit import Kernel
 from edge.modelfile import Model
-from edge.samples import Bools
+from edge.samples import Bools, Floats
 from edge.settings import Channels, Positive, Settings, Text, check_distinct, check_topic_level
 
 Result = dict[str, Any]
@@ -89,6 +89,9 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         """If one of these changes, what the monitor has learnt while running no longer applies."""
         return {**self.fitted_with(), "asset": self.asset}
 
+    def each_stopped(self, seen: Observations) -> list[bool]:
+        return [False] * len(seen.rows) if self.off_below is None else self.stopped(seen).tolist()
+
     def stopped(self, seen: Observations) -> Bools:
         """Where the machine was off: every channel that was read is below `off_below`."""
         if self.off_below is None:
@@ -146,6 +149,12 @@ class Monitor(ABC):
     def resume(self, snapshot: Snapshot) -> None:
         """Restore in a new process, whose sources' clocks may have started again."""
         self.restore(snapshot)
+
+
+def scalars(count: int) -> tuple[Floats, Any]:
+    """A small array of state, and a view of it whose items are plain floats: numpy's own are far slower."""
+    array = np.zeros(count)
+    return array, array.data
 
 
 def quality_of(present: int, features: int) -> str:

@@ -9,17 +9,16 @@ from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels.memory import keep_vector
 from edge.kernels.random import SCHEMES
+from edge.kernels.scaling import SCALING_ROWS, standardise
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of
+from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of, scalars
 from edge.monitors.perceptrons import Bootstrap, Marginal, Perceptrons
-from edge.samples import Floats, usable
+from edge.samples import Floats
 from edge.settings import MAX_NAME_LENGTH, Positive, Seed, Text, check_distinct
 
 MOST_FEATURES = 64
 MOST_FROM_ONE_LABEL = 64  # vectors learnt from a late label, however long its span
 
-_SCALING_ROWS = 10_000  # after these the inputs' scale is fixed
-_FARTHEST_SD = 10.0
 _PRESENT, _STOPPED, _KEPT, _LABELS = range(4)
 
 
@@ -94,12 +93,13 @@ class Classifier(Monitor):
             self._filter = Bootstrap(
                 size, classes, settings.hidden or 4, settings.particles or 500, settings.seed, *options
             )
-        self.kernels = (*self._filter.kernels, keep_vector)
+        self.kernels = (*self._filter.kernels, keep_vector, standardise)
+        self._inputs = np.zeros(size)
         self._moments = np.zeros((3, size))  # count, mean and sum of squared deviations
         self._memory = np.zeros((settings.memory, 2 + size))
         self._p = np.full(classes, 1 / classes)
         self._unused = self._p.copy()
-        self._now = np.zeros(4)
+        self._now_array, self._now = scalars(4)
         if model is not None:
             for name, array in self.learnt().items():
                 array[...] = model.array(name, *array.shape)
@@ -107,20 +107,20 @@ class Classifier(Monitor):
     def learnt(self) -> Snapshot:
         """What a model keeps."""
         weights = {name: array for name, array in self._filter.state().items() if name != "rng"}
-        return {**weights, "moments": self._moments, "labels": self._now[_LABELS : _LABELS + 1]}
+        return {**weights, "moments": self._moments, "labels": self._now_array[_LABELS : _LABELS + 1]}
 
     def fix_scale(self, values: Floats) -> None:
         """Standardise by these vectors from now on, rather than by those seen so far."""
         self._moments[:] = (
-            np.full(values.shape[1], _SCALING_ROWS),
+            np.full(values.shape[1], SCALING_ROWS),
             values.mean(axis=0),
-            _SCALING_ROWS * values.var(axis=0),
+            SCALING_ROWS * values.var(axis=0),
         )
 
     def step(self, seen: Observations) -> tuple[int, bool]:
         assert seen.side is not None
         before = self._state_name()
-        for index, stopped in enumerate(self._settings.stopped(seen).tolist()):
+        for index, stopped in enumerate(self._settings.each_stopped(seen)):
             self._now[_STOPPED] = stopped
             if not stopped:
                 label = self._class_of_code.get(float(seen.side[index, 0]))
@@ -151,25 +151,24 @@ class Classifier(Monitor):
         inside = inside[np.argsort(inside[:, 1])]
         chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), MOST_FROM_ONE_LABEL)).astype(int)]
         for row in chosen:
-            inputs = self._standardise(row[2:])
-            self._filter.predict(inputs, self._unused)
-            self._filter.learn(inputs, wanted)
+            standardise(self._moments, row[2:], False, self._inputs)
+            self._filter.predict(self._inputs, self._unused)
+            self._filter.learn(self._inputs, wanted)
         self._now[_LABELS] += len(chosen)
         return len(chosen)
 
     def _state_name(self) -> str:
         if self._now[_STOPPED]:
             return OFF
-        return LEARNING if self._p.min() == self._p.max() else self._names[self._p.argmax()]
+        p = self._p.tolist()
+        return LEARNING if min(p) == max(p) else self._names[p.index(max(p))]
 
     def _observe(self, values: Floats, utc_s: float, label: int | None) -> None:
         now = self._now
-        present = usable(values)
-        now[_PRESENT] = count = np.count_nonzero(present)
-        if not count:
+        inputs = self._inputs
+        now[_PRESENT] = standardise(self._moments, values, True, inputs)
+        if not now[_PRESENT]:
             return
-        self._rescale(values, present)
-        inputs = self._standardise(values)
         at = keep_vector(self._memory, int(now[_KEPT]), utc_s, values)
         now[_KEPT] = max(now[_KEPT], at + 1)
         self._filter.predict(inputs, self._p if now[_LABELS] else self._unused)
@@ -177,24 +176,6 @@ class Classifier(Monitor):
             self._filter.learn(inputs, label)
             now[_LABELS] += 1
 
-    def _rescale(self, values: Floats, present: Any) -> None:
-        count, mean, squares = self._moments
-        if count.min() >= _SCALING_ROWS:
-            return
-        present = present & (count < _SCALING_ROWS)
-        reach = np.where((count > 20) & (squares > 0), _FARTHEST_SD * np.sqrt(squares / (count + 1)), np.inf)
-        step = np.clip(np.where(present, values - mean, 0.0), -reach, reach)
-        count += present
-        mean += step / np.maximum(count, 1)
-        squares += step * step * (1 - 1 / np.maximum(count, 1))
-
-    def _standardise(self, values: Floats) -> Floats:
-        count, mean, squares = self._moments
-        deviation = np.where(usable(values) & (squares > 0), values - mean, 0.0)
-        return np.clip(
-            deviation / np.sqrt(squares / np.maximum(count, 1) + 1e-200), -_FARTHEST_SD, _FARTHEST_SD
-        )
-
     def _state(self) -> Snapshot:
         own = {"moments": self._moments, "memory": self._memory, "p": self._p}
-        return {**self._filter.state(), **own, "now": self._now}
+        return {**self._filter.state(), **own, "now": self._now_array}

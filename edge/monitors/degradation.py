@@ -11,7 +11,7 @@ from edge.features import Features, Observations
 from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
-from edge.monitors.base import Result, Snapshot
+from edge.monitors.base import Result, Snapshot, scalars
 from edge.monitors.prognosis import AGREEING, Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
@@ -22,6 +22,7 @@ _OUTLIER_SD, _OUTLIER_WEAR = 5.0, 0.02  # an outlier is beyond both
 _EARLY_OUTLIER_WEAR = 0.3  # while the noise is hardly known
 _RECOVERY_SD = 2.5
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
+_LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
 
 
@@ -79,7 +80,7 @@ class Degradation(Prognoser):
         # From this life's first level to the limit, and the indicator's direction. Each is 0 until known.
         self._scale = np.array([0.0, {"auto": 0, "rising": 1, "falling": -1}[settings.direction]])
 
-        self._latest = np.zeros(1)
+        self._latest_array, self._latest = scalars(1)
 
         self._fleet = np.zeros((0, law.FLEET_COLUMNS))
         self._fleet_life = self._stretch = 0.0
@@ -92,7 +93,7 @@ class Degradation(Prognoser):
 
     @property
     def span(self) -> float:
-        return float(self._scale[0])
+        return self._scale.item(0)
 
     @property
     def past_limit(self) -> bool:
@@ -111,7 +112,7 @@ class Degradation(Prognoser):
                 self.filter.refit()
 
     def _reading(self, seen: Observations, index: int) -> tuple[float | None, bool]:
-        reading = self._latest[0] = float(seen.values[index, self._column])
+        reading = self._latest[0] = seen.values.item(index, self._column)
         return (reading if abs(reading) < LARGEST_READING else None), True
 
     def _take(self, age: float, reading: float) -> Doubt | bool:
@@ -122,9 +123,10 @@ class Degradation(Prognoser):
             level = self.filter.level
             if is_renewal(min(expected, level + 0.1) - wear, level - self.filter.history[past.WEAR, 0]):
                 return Doubt.RENEWAL
-        least = _OUTLIER_WEAR if self.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
-        if abs(surprise) > _OUTLIER_SD and abs(wear - expected) > least:
-            return Doubt.WORSE if surprise > 0 else Doubt.BETTER
+        if abs(surprise) > _OUTLIER_SD:
+            least = _OUTLIER_WEAR if self.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
+            if abs(wear - expected) > least:
+                return Doubt.WORSE if surprise > 0 else Doubt.BETTER
         return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
 
     def _glitch(self, readings: Floats) -> int | None:
@@ -152,10 +154,16 @@ class Degradation(Prognoser):
         lives = self.filter.lives(
             self._settings.horizon or max(_HORIZON_AGES * self.age, 5 * self._fleet_life)
         )
-        return [float(lives[int(share * len(lives))]) for share in shares]
+        if not len(self._fleet):
+            return [lives.item(int(share * len(lives))) for share in shares]
+        # A hypothesis keeps an earlier run's shape, but its noise can put off the end far beyond that run's.
+        distance = np.maximum(np.log((self.age + lives) / self._fleet_life), 0) / self._stretch
+        below = np.cumsum(np.maximum((1 + distance**2 / 4) ** -2.5, _LEAST_FLEET_WEIGHT))
+        return lives[np.searchsorted(below, np.multiply(shares, below[-1]))].tolist()
 
     def _as_wear(self, reading: float) -> float:
-        return min(max(1 + (reading - self._settings.limit) / self.span, -_FARTHEST_WEAR), _FARTHEST_WEAR)
+        wear = 1 + (reading - self._settings.limit) / self._scale.item(0)
+        return wear if abs(wear) < _FARTHEST_WEAR else math.copysign(_FARTHEST_WEAR, wear)
 
     def _prior(self) -> WearPrior:
         settings = self._settings
@@ -164,7 +172,7 @@ class Degradation(Prognoser):
         return WearPrior(settings.growth, 1 - settings.limit / self.span, noise, fleet, self._stretch)
 
     def _state(self) -> Snapshot:
-        return {**super()._state(), **self.filter.state(), "scale": self._scale, "latest": self._latest}
+        return {**super()._state(), **self.filter.state(), "scale": self._scale, "latest": self._latest_array}
 
 
 def rescale_fleet(fleet: Floats, factor: float) -> Floats:

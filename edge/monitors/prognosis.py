@@ -10,7 +10,7 @@ from msgspec import Meta
 
 from edge.errors import SettingError
 from edge.features import Observations
-from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Result, Snapshot
+from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Result, Snapshot, scalars
 from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Text
 
@@ -104,7 +104,7 @@ class Prognoser(Monitor):
         self._prognosis = settings
         self._clock = AgeClock(settings)
         self._held = np.zeros((AGREEING, 1 + width))  # times, and readings of `width` numbers
-        self._life = np.zeros(8)
+        self._life_array, self._life = scalars(8)
 
     @property
     def readings(self) -> int:
@@ -121,8 +121,8 @@ class Prognoser(Monitor):
         return float(self._life[_LAST_TIME] - self._life[_BORN])
 
     def step(self, seen: Observations) -> tuple[int, bool]:
-        for index, stopped in enumerate(self._prognosis.stopped(seen).tolist()):
-            time = self._life[_NOW] = self._clock.age(float(seen.times[index]), stopped)
+        for index, stopped in enumerate(self._prognosis.each_stopped(seen)):
+            time = self._life[_NOW] = self._clock.age(seen.times.item(index), stopped)
             if stopped:
                 self._life[_QUALITY] = _GOOD
                 continue
@@ -185,18 +185,19 @@ class Prognoser(Monitor):
         """These quantiles of the remaining life, with infinity past the horizon. None while learning."""
 
     def _read(self, time: float, reading: Any) -> bool:
-        if not self.readings:
+        life = self._life
+        if not life[_READINGS]:
             return self._hold(Doubt.START, time, reading)
-        age = time - float(self._life[_BORN])
-        if age <= self.age:
+        age, last_age = time - life[_BORN], life[_LAST_TIME] - life[_BORN]
+        if age <= last_age:
             # A counter that was reset starts far back. A reading that is merely late or repeated does not.
-            return age < 0.6 * self.age and self._hold(Doubt.NEW_CLOCK, time, reading)
-        if age > 10 * self.age and self.readings > 2 * AGREEING:
+            return age < 0.6 * last_age and self._hold(Doubt.NEW_CLOCK, time, reading)
+        if age > 10 * last_age and life[_READINGS] > 2 * AGREEING:
             return self._hold(Doubt.LEAP, time, reading)
         outcome = self._take(age, reading)
-        if isinstance(outcome, Doubt):
+        if type(outcome) is Doubt:
             return self._hold(outcome, time, reading)
-        return self._believed(time, 1) or outcome
+        return self._believed(time, 1) or bool(outcome)
 
     def _hold(self, doubt: Doubt, time: float, reading: Any) -> bool:
         life = self._life
@@ -233,7 +234,7 @@ class Prognoser(Monitor):
         return bool(life[_FAILED] != before)
 
     def _state(self) -> Snapshot:
-        return {"life": self._life, "held": self._held, "clock": self._clock.state}
+        return {"life": self._life_array, "held": self._held, "clock": self._clock.state}
 
 
 def wildest(values: Floats, least: float) -> int | None:

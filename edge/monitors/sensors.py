@@ -105,7 +105,7 @@ class Sensors(Monitor):
         before = self._state_name()
         readings = np.clip((seen.values - self._offset) / self.unit, -_FARTHEST_SD, _FARTHEST_SD)
         readings[~usable(seen.values)] = np.nan
-        for index, stopped in enumerate(self._settings.stopped(seen).tolist()):
+        for index, stopped in enumerate(self._settings.each_stopped(seen)):
             self._now[_STOPPED] = stopped
             if not stopped:
                 self._observe(readings[index], float(seen.times[index]))

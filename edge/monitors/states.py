@@ -77,6 +77,7 @@ class States(Monitor):
         )  # each feature's spread
         self._never_flat = model.array("never_flat", features.channels) > 0
 
+        self._watch_flat = self._never_flat.any()
         self._chain = np.zeros((hmm.CHAIN_ROWS, len(self._names)))
         others = len(self._names) - 1
         self._chain[hmm.PROBABILITY] = [1 - _FAULTY_AT_START] + [_FAULTY_AT_START / others] * others
@@ -145,7 +146,7 @@ class States(Monitor):
 
     def _without_dead_channels(self, seen: Observations) -> Floats:
         """A waveform that has gone perfectly flat is a dead sensor, not a failed machine."""
-        if seen.activity.all():
+        if not self._watch_flat or seen.activity.all():
             return seen.values
         dead = (seen.activity == 0) & self._never_flat
         dead = np.column_stack([dead, dead.any(axis=1)])  # the last serves features of mixed origin

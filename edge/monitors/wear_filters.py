@@ -12,7 +12,7 @@ from edge.kernels import wear_marginal as marginal
 from edge.kernels import wear_prior as law
 from edge.kernels import wear_sir as sir
 from edge.kernels.jit import Kernel
-from edge.monitors.base import Snapshot
+from edge.monitors.base import Snapshot, scalars
 from edge.samples import Floats
 
 # The prior's shares of linear, geometric and slowing growth. The rest accelerates.
@@ -50,22 +50,23 @@ class WearFilter(ABC):
     def __init__(self, particles: int) -> None:
         self.history = np.zeros((past.HISTORY_ROWS, past.BINS + 1))
         self._track = np.zeros(past.TRACK_SIZE)
-        self._scalars = np.zeros(9)
+        self._scalar_array, self._scalars = scalars(9)
+        self._tracked: Any = self._track.data
         self._rng = np.zeros(1, dtype=np.uint64)
         self._parents = np.zeros(particles, dtype=np.int64)
         self._lives = np.zeros(particles)
 
     @property
     def level(self) -> float:
-        return float(self._scalars[_LEVEL])
+        return self._scalars[_LEVEL]
 
     @property
     def readings(self) -> int:
-        return int(self._track[past.READINGS])
+        return int(self._tracked[past.READINGS])
 
     @property
     def bins(self) -> int:
-        return int(self._track[past.USED])
+        return int(self._tracked[past.USED])
 
     def assume(self, prior: WearPrior) -> None:
         self._prior = prior
@@ -81,7 +82,7 @@ class WearFilter(ABC):
 
     def refit(self) -> None:
         """Draw the particles afresh from the history."""
-        self._scalars[_AGE] = self._scalars[_FITTED_AGE] = self._track[past.LAST_AGE]
+        self._scalars[_AGE] = self._scalars[_FITTED_AGE] = self._tracked[past.LAST_AGE]
         self._scalars[_LEVEL] = self._scalars[_FITTED_LEVEL] = self._refit()
         self._scalars[_FITTED_READINGS] = self.readings
         self._scalars[_RISING] = self._scalars[_FALLING] = 0
@@ -89,20 +90,19 @@ class WearFilter(ABC):
     def expect(self, age: float) -> tuple[float, float]:
         """Move on to `age`. Returns the mean and standard deviation of a reading there."""
         start = self._scalars[_AGE]
-        self._scalars[_AGE] = max(age, start)
-        mean, variance = self._predict(start, self._scalars[_AGE])
+        stop = self._scalars[_AGE] = age if age > start else start
+        mean, variance = self._predict(start, stop)
         return mean, math.sqrt(variance)
 
     def learn(self, age: float, wear: float, surprise: float) -> bool:
         """Take in a reading, `surprise` standard deviations from what was expected. True after a refit."""
-        scalars = self._scalars
-        self.remember(age, wear)
-        scalars[_RISING] = max(0.0, scalars[_RISING] + surprise - _CUSUM_SLACK)
-        scalars[_FALLING] = max(0.0, scalars[_FALLING] - surprise - _CUSUM_SLACK)
-        scalars[_LEVEL], worn_out = self._update(age, wear)
-        changed = max(scalars[_RISING], scalars[_FALLING]) > _CUSUM_ALARM
+        now = self._scalars
+        now[_LEVEL], worn_out = self._update(age, wear)
+        rising, falling = now[_RISING] + surprise - _CUSUM_SLACK, now[_FALLING] - surprise - _CUSUM_SLACK
+        now[_RISING], now[_FALLING] = rising * (rising > 0), falling * (falling > 0)
+        changed = rising > _CUSUM_ALARM or falling > _CUSUM_ALARM
         # A refit sees only bins, so it can wait until the last one has had time to change.
-        due = (worn_out or changed) and self.readings - scalars[_FITTED_READINGS] >= self._pooled / 4
+        due = (worn_out or changed) and self.readings - now[_FITTED_READINGS] >= self._pooled / 4
         if due:
             self.refit()
         return bool(due)
@@ -114,16 +114,21 @@ class WearFilter(ABC):
         return self._lives
 
     def state(self) -> Snapshot:
-        return {"history": self.history, "track": self._track, "scalars": self._scalars, "rng": self._rng}
+        return {
+            "history": self.history,
+            "track": self._track,
+            "scalars": self._scalar_array,
+            "rng": self._rng,
+        }
 
     @property
     def _noise(self) -> float:
-        return self._prior.noise or max(float(self._track[past.NOISE_NOW]), past.LEAST_NOISE)
+        return self._prior.noise or max(self._tracked[past.NOISE_NOW], past.LEAST_NOISE)
 
     @property
     def _pooled(self) -> float:
         """Readings to a bin, at present."""
-        return float(self.history[past.COUNT, self.bins - 2])
+        return self.history.item(past.COUNT, self.bins - 2)
 
     @abstractmethod
     def _refit(self) -> float: ...
@@ -133,7 +138,7 @@ class WearFilter(ABC):
 
     @abstractmethod
     def _update(self, age: float, wear: float) -> tuple[float, bool]:
-        """Returns the level, and whether the particles need drawing afresh."""
+        """Remember the reading and weigh by it. Returns the level, and whether the particles need drawing afresh."""
 
     @abstractmethod
     def _forecast(self, horizon: float, rng: Any) -> None: ...
@@ -183,6 +188,7 @@ class MarginalFilter(WearFilter):
         return marginal.marginal_predict(self.hypotheses, self._belief, start, stop, self._noise)
 
     def _update(self, age: float, wear: float) -> tuple[float, bool]:
+        self.remember(age, wear)
         level, effective = marginal.marginal_update(
             self.hypotheses, self._belief, wear, self._noise, self._pooled
         )
@@ -199,7 +205,7 @@ class MarginalFilter(WearFilter):
 class SirFilter(WearFilter):
     """Ley and Orchard's filter. `backsteps` is their M, and `annealing` their xi."""
 
-    kernels = (past.remember, sir.sir_scatter, sir.sir_predict, sir.sir_update, sir.sir_forecast)
+    kernels = (sir.sir_remember, sir.sir_scatter, sir.sir_predict, sir.sir_update, sir.sir_forecast)
 
     _FIT_BINS = 8  # the line that the particles start from, and restart from when the rate changes
     _FIRST_JITTER = 0.3  # omega(0), as a share of the doubt about that line's slope
@@ -215,17 +221,14 @@ class SirFilter(WearFilter):
     def state(self) -> Snapshot:
         return {**super().state(), "cloud": self._cloud, "recent": self._recent}
 
-    def remember(self, age: float, wear: float) -> None:
-        super().remember(age, wear)
-        self._recent[:, :-1] = self._recent[:, 1:]
-        self._recent[:, -1] = age, wear
-
-    @property
-    def _zero(self) -> float:
+    def assume(self, prior: WearPrior) -> None:
         """Left to itself it follows the paper, whose indicator decays toward a zero beyond the limit."""
-        prior = self._prior
+        super().assume(prior)
         geometric = prior.growth == "geometric" or (prior.growth == "auto" and prior.zero > 1.05)
-        return prior.zero if geometric else math.nan
+        self._zero = prior.zero if geometric else math.nan
+
+    def remember(self, age: float, wear: float) -> None:
+        sir.sir_remember(self.history, self._track, self._recent, age, wear)
 
     def _refit(self) -> float:
         prior = self._prior
@@ -250,16 +253,21 @@ class SirFilter(WearFilter):
         return float(self._cloud[sir.LEVEL].mean())
 
     def _predict(self, start: float, stop: float) -> tuple[float, float]:
-        omega = self._scalars[_OMEGA] * 10.0 ** -self._scalars[_ETA]  # eq. 30
-        self._scalars[_ETA] = min(self._scalars[_ETA] + self._cooling, 5.0)
-        level_sd = self._LEVEL_JITTER * math.sqrt(self._noise)
+        now, noise = self._scalars, self._noise
+        omega = now[_OMEGA] * 10.0 ** -now[_ETA]  # eq. 30
+        if now[_ETA] < 5.0:
+            now[_ETA] += self._cooling
+        level_sd = self._LEVEL_JITTER * noise**0.5
         mean, variance = sir.sir_predict(self._cloud, stop - start, self._zero, level_sd, omega, self._rng)
-        return mean, variance + self._noise
+        return mean, variance + noise
 
     def _update(self, age: float, wear: float) -> tuple[float, bool]:
-        ages, wears = self._recent[:, -min(self.readings, self._recent.shape[1]) :]
-        level = sir.sir_update(self._cloud, ages, wears, self._noise, self._zero, self._rng, self._parents)
-        return level, self.readings <= self._FIT_BINS  # the noise is too poorly known before then
+        self.remember(age, wear)
+        readings = self.readings
+        level = sir.sir_update(
+            self._cloud, self._recent, readings, self._noise, self._zero, self._rng, self._parents
+        )
+        return level, readings <= self._FIT_BINS  # the noise is too poorly known before then
 
     def _forecast(self, horizon: float, rng: Any) -> None:
         sir.sir_forecast(self._cloud, self._zero, horizon, rng, self._ahead, self._parents, self._lives)

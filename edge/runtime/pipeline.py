@@ -13,6 +13,9 @@ from edge.modelfile import Model
 from edge.monitors import MONITORS, MonitorSettings, Result
 from edge.samples import Block, Floats, Ints
 
+# A monitor may look over all that it is given, and stop after the first: that must not cost the square.
+_MOST_AT_ONCE = 1024
+
 
 class Progress(NamedTuple):
     row: int  # within the block, of the last sample that the monitor has taken in
@@ -77,12 +80,12 @@ class Pipeline:
     def feed(self, block: Block, every: bool = False) -> Iterator[Progress]:
         """Take in a block, pausing wherever `result` is worth asking for.
 
-        That is after every feature vector if `every` is set; else at each change of verdict, and the end.
+        That is after every feature vector if `every` is set; else at least at each change of verdict, and the end.
         """
         seen = self.front.observe(block)
         done, count = 0, len(seen)
         while done < count:
-            stop = done + 1 if every else count
+            stop = done + 1 if every else min(done + _MOST_AT_ONCE, count)
             used, urgent = self.monitor.step(seen if stop - done == count else seen[done:stop])
             done += used
             yield Progress(int(seen.rows[done - 1]), urgent)

@@ -1,203 +1,21 @@
-"""Readings from an MQTT broker: one topic with maps, or a topic for each channel."""
+"""Readings from an MQTT broker."""
 
 import time
-from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Literal
 
-import numpy as np
-from msgspec import field
-from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
+from paho.mqtt.client import Client, MQTTMessage
 
-from edge.broker import BrokerSettings, split_url
-from edge.errors import EdgeError, SettingError, listing
+from edge.broker import BrokerSettings
 from edge.link import Link
-from edge.samples import Block, Codes, Floats
-from edge.settings import MAX_CHANNELS, NotNegative, Text
-from edge.sources import payloads
-from edge.sources.base import Context, Source, SourceSettings, Tally
-from edge.sources.clock import ArrivalClock
-from edge.sources.payloads import ABSENT, PayloadError
-
-_REMEMBERED_MESSAGES = 128  # a broker sends again at most what was in flight
-
-
-class MqttSettings(SourceSettings, frozen=True, kw_only=True):
-    topic: Text | None = None
-    topics: dict[str, Text] = field(default_factory=dict)
-    url: str | None = None
-    format: Literal["auto", "json", "msgpack"] = "auto"
-    fields: dict[str, Text] = field(default_factory=dict)
-    timestamp: Text | None = None
-    hold_s: NotNegative = 0.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (self.topic is None) == (not self.topics):
-            raise SettingError("topic", "or topics must be given, and not both")
-        if len(self.topics) > MAX_CHANNELS:
-            raise SettingError("topics", f"has {len(self.topics)} entries; the limit is {MAX_CHANNELS}")
-        if self.topics and self.timestamp:
-            raise SettingError(
-                "timestamp", "works with topic, not topics: gathered rows are timed on arrival"
-            )
-        for topic in self.subscriptions:
-            levels = topic.split("/")
-            stray = any(("+" in level or "#" in level) and len(level) > 1 for level in levels)
-            if stray or "#" in levels[:-1] or not topic.isprintable():
-                rule = "+ and # must fill a whole level, and # must come last"
-                raise SettingError("topic" if self.topic else "topics", f"has {topic!r}; {rule}")
-        if self.url is not None:
-            split_url(self.url)
-
-    @property
-    def offered(self) -> tuple[str, ...]:
-        return tuple(self.topics) or self.channels
-
-    @property
-    def subscriptions(self) -> list[str]:
-        return [self.topic] if self.topic else sorted(set(self.topics.values()))
-
-    def _per_channel(self) -> dict[str, object]:
-        return {**super()._per_channel(), "fields": self.fields}
-
-
-class MessageReader:
-    """Messages in, blocks out. No I/O."""
-
-    def __init__(self, settings: MqttSettings, wanted: tuple[str, ...], tally: Tally, codes: Codes) -> None:
-        self._codes = codes
-        self._settings = settings
-        self._tally = tally
-        self._paths = {name: settings.fields.get(name, name) for name in wanted or settings.offered}
-        self._clock = ArrivalClock(settings.rate_hz)
-        self._recent: deque[int] = deque(maxlen=_REMEMBERED_MESSAGES)
-        self._gathered: dict[str, Any] = {}
-        self._held: dict[str, tuple[float, float]] = {}  # each channel's last reading, and when it came
-        self._next_s: float | None = None  # the timestamp that would follow on from the last
-
-    def interrupt(self) -> None:
-        self._clock.interrupt()
-        self._gathered.clear()
-
-    def feed(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
-        try:
-            words = payload[:1].isalpha() and any(
-                self._settings.topics.get(name) == topic for name in self._codes
-            )
-            document = (
-                payload[:256].decode(errors="replace")
-                if words
-                else payloads.decode(payload, self._settings.format)
-            )
-            stamp = (
-                payloads.gather(document, self._settings.timestamp) if self._settings.timestamp else ABSENT
-            )
-            # Equal readings are common, so only the broker's flag or an equal timestamp shows a repeat.
-            fingerprint = hash((topic, payload))
-            if (resent or stamp is not ABSENT) and fingerprint in self._recent:
-                self._tally.counts["repeated"] += 1
-                return []
-            self._recent.append(fingerprint)
-            return (
-                self._gather(topic, document, now)
-                if self._settings.topics
-                else [self._read(document, stamp, now)]
-            )
-        except PayloadError as error:
-            self._tally.fault("malformed", f"{topic[:80]!a}: {error}")
-            self._clock.interrupt()
-            return []
-
-    def _read(self, document: Any, stamp: Any, now: float) -> Block:
-        found = {name: payloads.gather(document, path) for name, path in self._paths.items()}
-        columns = {name: value for name, value in found.items() if value is not ABSENT}
-        if not columns and len(found) == 1 and _is_bare(document):
-            columns = dict.fromkeys(found, document)
-        if not columns:
-            keys = listing(map(ascii, document)) if isinstance(document, dict) else "no map"
-            raise PayloadError(f"found none of {listing(self._paths.values())}; the payload has {keys}")
-        values = self._table(columns)
-        if self._settings.timestamp is None:
-            return self._clock.stamp(tuple(columns), values, now)
-        stamps = payloads.timestamps(time.time() if stamp in (ABSENT, None) else stamp, len(values))
-        return self._timed(self._clock.stamp(tuple(columns), values, now), stamps)
-
-    def _table(self, columns: dict[str, Any]) -> Floats:
-        for name in self._codes.keys() & columns.keys():
-            found = columns[name]
-            columns[name] = (
-                [self._code(name, item) for item in found]
-                if isinstance(found, list)
-                else self._code(name, found)
-            )
-        return payloads.table(columns)
-
-    def _code(self, channel: str, value: Any) -> Any:
-        try:
-            return self._codes[channel](value.strip()) if isinstance(value, str) else value
-        except EdgeError as error:  # the readings beside it are still good
-            self._tally.fault("malformed", str(error))
-            return None
-
-    def _timed(self, arrived: Block, stamps: Floats) -> Block:
-        """The sender's own times. One for a whole block is that of its first row."""
-        rate_hz = self._settings.rate_hz
-        step_s = 1 / rate_hz if rate_hz else 0.0
-        times_s = stamps + step_s * np.arange(len(arrived)) if len(stamps) == 1 else stamps
-        gap = arrived.gap
-        if self._next_s is not None and rate_hz:
-            gap = abs(times_s[0] - self._next_s) > max(0.5 * len(arrived) * step_s, 0.002)
-        self._next_s = times_s[-1] + step_s
-        return replace(arrived, times_s=times_s, epoch_s=0.0, gap=bool(gap))
-
-    def _gather(self, topic: str, document: Any, now: float) -> list[Block]:
-        """A row is complete when every channel has come, or when one comes a second time."""
-        settings = self._settings
-        arrived = {}
-        for name, path in self._paths.items():
-            if topic_matches_sub(settings.topics[name], topic):
-                value = document if _is_bare(document) else payloads.gather(document, path)
-                if value is ABSENT:
-                    raise PayloadError(f"expected a bare number, or a map with {path}")
-                arrived[name] = self._table({name: value})[:, 0]
-        blocks = []
-        sizes = {len(column) for column in (*arrived.values(), *self._gathered.values())}
-        if len({len(column) for column in arrived.values()}) > 1:
-            raise PayloadError("lists of unequal lengths")
-        if self._gathered and (len(sizes) > 1 or arrived.keys() & self._gathered.keys()):
-            blocks.append(self._row(now))
-        self._gathered |= arrived
-        self._held |= {name: (column[-1], now) for name, column in arrived.items()}
-        if len(self._gathered) == len(self._paths):
-            blocks.append(self._row(now))
-        return blocks
-
-    def _row(self, now: float) -> Block:
-        rows = len(next(iter(self._gathered.values())))
-        held = {n: np.full(rows, v) for n, (v, at) in self._held.items() if now - at < self._settings.hold_s}
-        columns, self._gathered = held | self._gathered, {}
-        names = tuple(name for name in self._paths if name in columns)
-        return self._clock.stamp(names, np.column_stack([columns[name] for name in names]), now)
-
-
-def _is_bare(document: Any) -> bool:
-    return not isinstance(document[0] if isinstance(document, list) and document else document, (dict, list))
+from edge.samples import Block
+from edge.sources.base import Context, Source
+from edge.sources.messages import MessageReader, MqttSettings
 
 
 class _Subscriber(Link):
-    def __init__(
-        self,
-        broker: BrokerSettings,
-        client_id: str,
-        source: "MqttSource",
-        take: Callable[[MQTTMessage], None],
-    ) -> None:
+    def __init__(self, broker: BrokerSettings, client_id: str, source: "MqttSource") -> None:
         super().__init__(broker, client_id, f"source {source.name}")
         self.subscribed = False
         self._source = source
-        self._take = take
 
     def on_connected(self, client: Client) -> None:
         client.subscribe([(topic, 1) for topic in self._source.settings.subscriptions])
@@ -206,10 +24,21 @@ class _Subscriber(Link):
         self.subscribed = True
 
     def on_message(self, message: MQTTMessage) -> None:
-        self._take(message)
+        source = self._source
+        if message.retain:  # sent again at every reconnect, and of unknown age
+            source.tally.counts["repeated"] += 1
+        elif blocks := source.reader.collect(
+            message.topic, bytes(message.payload), time.monotonic(), message.dup
+        ):
+            source.deliver_all(blocks)
+
+    def on_turn(self, client: Client) -> float:
+        self._source.deliver_all(self._source.reader.flush(time.monotonic()))
+        return 1.0
 
     def on_lost(self) -> None:
         self.subscribed = False
+        self._source.deliver_all(self._source.reader.flush(time.monotonic()))
         self._source.reader.interrupt()
 
 
@@ -223,7 +52,7 @@ class MqttSource(Source):
         broker = context.broker
         if settings.url not in (None, broker.url):  # another broker must never be sent this one's password
             broker = BrokerSettings(url=str(settings.url), keepalive_s=broker.keepalive_s)
-        self._link = _Subscriber(broker, f"edge.{context.node}.{name}", self, self._receive)
+        self._link = _Subscriber(broker, f"edge.{context.node}.{name}", self)
 
     @property
     def connected(self) -> bool:
@@ -239,9 +68,6 @@ class MqttSource(Source):
     def stop(self) -> None:
         self._link.stop()
 
-    def _receive(self, message: MQTTMessage) -> None:
-        if message.retain:  # sent again at every reconnect, and of unknown age
-            self.tally.counts["repeated"] += 1
-            return
-        for block in self.reader.feed(message.topic, bytes(message.payload), time.monotonic(), message.dup):
+    def deliver_all(self, blocks: list[Block]) -> None:
+        for block in blocks:
             self._deliver(block)

@@ -56,6 +56,13 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     swings = np.array([_independent_rows(column) for column in residuals.T])
     unseen = residuals.var(axis=0) * (_SWINGS / swings) ** 4
     wanders = unseen > 0.25 * sds**2
+    # A feature that lags behind a change of operating point, as warmth does, may be anywhere between them.
+    switches = np.flatnonzero(np.diff(points[modes]))
+    if len(switches):
+        moved, apart = (
+            np.abs(rows[switches + 1] - rows[switches]).mean(axis=0) for rows in (values, anchors[modes])
+        )
+        unseen += (moved < 0.3 * apart) * (np.ptp(anchors, axis=0) / 3) ** 2
     smoothed = _followed(residuals, hmm.SMOOTHING)
     drift = np.zeros((hmm.DRIFT_ROWS, values.shape[1]))
     drift[hmm.GAIN] = np.where(wanders, _WANDERING_GAIN, _STEADY_GAIN) / len(values)

@@ -128,7 +128,7 @@ def test_sir_agrees_with_kalman_on_a_linear_gaussian_model():
     cloud, rng, parents = gaussian_cloud([0, 0.01], [0.03, 0.005]), seeded(), np.zeros(N, np.int64)
     for at in range(1, len(ages)):
         sir.sir_predict(cloud, ages[at] - ages[at - 1], np.nan, 0.005, 0.001, rng)
-        sir.sir_update(cloud, ages[at : at + 1], wears[at : at + 1], NOISE, np.nan, rng, parents)
+        sir.sir_update(cloud, np.array([[ages[at]], [wears[at]]]), 1, NOISE, np.nan, rng, parents)
     jitter = np.diag([0.005, 0.001]) ** 2
     mean, covariance, _ = kalman(
         np.array([0, 0.01]), np.diag([0.03, 0.005]) ** 2, ages, wears, 0, lambda _: jitter
@@ -144,7 +144,7 @@ def test_chi_squared_weights_follow_the_paper():
     indicator, ratio = cloud[0] - zero, np.exp(cloud[1] / (cloud[0] - zero))
     errors = (wears - zero)[:, None] - indicator * ratio ** (ages - 9)[:, None]
     weights = stats.chi2(10).pdf((errors**2).sum(axis=0) / NOISE)
-    sir.sir_update(cloud, ages, wears, NOISE, zero, seeded(), np.zeros(N, np.int64))
+    sir.sir_update(cloud, np.array([ages, wears]), 10, NOISE, zero, seeded(), np.zeros(N, np.int64))
     np.testing.assert_allclose(cloud[sir.WEIGHT], weights / weights.sum(), rtol=1e-6)
 
 

@@ -159,7 +159,9 @@ def test_a_device_reset_costs_no_false_alarm(edge, plant):
 
 def test_a_clock_stepped_either_way_is_not_wear(plant):
     library, offset = plant.folder / "clock.so", write(plant.folder / "offset", "0")
-    subprocess.run(["gcc", "-shared", "-fPIC", ROOT / "tests/support/stepped_clock.c", "-o", library], check=True)
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", ROOT / "tests/support/stepped_clock.c", "-o", library], check=True
+    )
     plant.configure(WEAR.replace('time = "cycle"', "").replace('"tty"', '"tty"\nrate_hz = 0.001'))
     plant.start(LD_PRELOAD=str(library), CLOCK_OFFSET=str(offset))
     for steps, days in enumerate([0, 400, -3000]):

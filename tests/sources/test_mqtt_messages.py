@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from edge.settings import read_settings
 from edge.sources.base import Tally
-from edge.sources.mqtt import MessageReader, MqttSettings
+from edge.sources.messages import MessageReader, MqttSettings
 
 
 class Reader:
@@ -19,7 +19,7 @@ class Reader:
 
     def blocks(self, payload, topic="t", now=0.0, resent=False):
         payload = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
-        return self.reader.feed(topic, payload, now, resent)
+        return self.reader.collect(topic, payload, now, resent) + self.reader.flush(now)
 
     def __call__(self, *arguments, **options):
         blocks = self.blocks(*arguments, **options)
@@ -107,7 +107,7 @@ DOCUMENTS = st.recursive(
 )
 
 
-@pytest.mark.parametrize("keys", [{"timestamp": "ts"}, {"topics": {"a": "t", "b": "t"}}])
+@pytest.mark.parametrize("keys", [{}, {"timestamp": "ts"}, {"topics": {"a": "t", "b": "t"}}])
 @given(
     st.binary(max_size=30) | DOCUMENTS.map(msgpack.packb) | DOCUMENTS.map(lambda d: json.dumps(d).encode())
 )
@@ -162,3 +162,15 @@ def test_a_slow_channel_is_held_for_as_long_as_the_config_says():
     reader(b"9", "b")
     found = [reader(b"1", "a", now) for now in (0, 1, 2, 20)]
     assert found == [[{"a": 1, "b": 9}], [], [{"a": 1, "b": 9}], [{"a": 1}]]
+
+
+def test_single_readings_share_a_block_and_keep_their_order():
+    reader = Reader().reader
+    payloads = [
+        b'{"a": 1, "b": 0}',
+        msgpack.packb({"b": 0, "a": 2}),
+        b'{"a": "3", "b": 0}',
+        b'{"a": 4, "b": 0}',
+    ]
+    blocks = [block for payload in payloads for block in reader.collect("t", payload, 0)] + reader.flush(0)
+    assert [block.values[:, 0].tolist() for block in blocks] == [[1, 2], [3], [4]]

@@ -1,0 +1,9 @@
+"""Speed and memory, after `edge compile`: python -m benchmarks.speed [peers] [daemon] [growth]"""
+
+from benchmarks.common import run_parts
+from benchmarks.speed_daemon import daemon
+from benchmarks.speed_growth import growth
+from benchmarks.speed_kernels import peers
+
+if __name__ == "__main__":
+    run_parts({"peers": peers, "daemon": daemon, "growth": growth})
