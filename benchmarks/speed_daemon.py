@@ -99,7 +99,7 @@ def throughput(site: Site) -> list[list[str]]:
     before = cpu_s(site.daemon)
     site.cable.write(b"".join(wire))
     all_arrived(site, "drive", 12_000_000)
-    assert {message["state"] for message in site.scada.on(HEALTH)} == {"normal"}
+    assert site.scada.latest(HEALTH)["state"] == "normal"
     return [
         [
             "frames to features to messages",

@@ -67,6 +67,10 @@ class Config:
         ]
         return {name: settings.label_code for settings in taught for name in settings.side_channels if name}
 
+    def windows(self, source: str) -> tuple[int, ...]:
+        readers = [p for p in self.pipelines.values() if p.settings.source == source]
+        return tuple({1 if p.settings.features.timing_channels else p.front.features.window for p in readers})
+
     def wanted(self, source: str) -> tuple[str, ...]:
         """The channels that monitors read from a source."""
         readers = [p.settings for p in self.pipelines.values() if p.settings.source == source]

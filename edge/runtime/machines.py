@@ -37,6 +37,7 @@ class Machines:
                     settings,
                     wanted,
                     config.codes(name),
+                    config.windows(name),
                     config.mqtt if settings.kind == "mqtt" else None,
                 )
             else:

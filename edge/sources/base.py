@@ -14,7 +14,7 @@ import numpy as np
 from edge.broker import BrokerSettings
 from edge.errors import SettingError, suggest
 from edge.logs import Throttle
-from edge.samples import Block, Codes, Floats, usable
+from edge.samples import LARGEST_READING, Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
 
 log = logging.getLogger(__name__)
@@ -57,12 +57,9 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
         """Engineering units: raw * scale + offset."""
         if self.scale == 1.0 and self.offset == 0.0:
             return raw
-        scale, offset = (
-            [given.get(name, default) for name in channels] if isinstance(given, dict) else given
-            for given, default in ((self.scale, 1.0), (self.offset, 0.0))
-        )
+        scale, offset = _factors(channels, self.scale, 1.0), _factors(channels, self.offset, 0.0)
         with np.errstate(over="ignore", invalid="ignore"):
-            return raw * np.asarray(scale) + np.asarray(offset)
+            return raw * scale + offset
 
     def _per_channel(self) -> dict[str, object]:
         return {"scale": self.scale, "offset": self.offset}
@@ -77,6 +74,7 @@ class Context:
     wanted: tuple[str, ...]  # the channels that monitors read
     ready: threading.Event  # set when there is a block to take
     codes: Codes = field(default_factory=dict)
+    windows: tuple[int, ...] = (1,)  # the rows that each monitor needs for a result; 1 if that varies
 
 
 class Tally:
@@ -151,14 +149,9 @@ class Source(ABC):
     def _deliver(self, raw: Block) -> None:
         """Queue a block. If the daemon has fallen behind, the oldest go: the present matters most."""
         values = self._units.convert(raw.channels, raw.values)
-        sound = usable(values)
-        if not sound.all():
-            values = np.where(sound, values, np.nan)
-            sound[:, [name in self._labels for name in raw.channels]] = True  # most rows have none
-        if not sound.all():
-            channel = raw.channels[int(sound.all(axis=0).argmin())]
-            self.tally.fault("missing", f"a reading of {channel} is not a finite number", int((~sound).sum()))
-        block = raw if values is raw.values else replace(raw, values=values)
+        if not np.abs(values).max() < LARGEST_READING:
+            values = self._without_unusable(raw.channels, values)
+        block = Block(raw.channels, values, raw.times_s, raw.epoch_s, raw.gap)
         self.tally.counts["rows"] += len(block)
         self.tally.counts["gaps"] += block.gap
         dropped = 0
@@ -180,6 +173,14 @@ class Source(ABC):
             self._dropped_at = time.monotonic()
             self.tally.fault("dropped", _OVERLOADED, dropped)
         self._ready.set()
+
+    def _without_unusable(self, channels: tuple[str, ...], values: Floats) -> Floats:
+        sound = usable(values)
+        missing = ~sound & [name not in self._labels for name in channels]  # most rows have no label
+        if missing.any():
+            channel = channels[int(missing.any(axis=0).argmax())]
+            self.tally.fault("missing", f"a reading of {channel} is not a finite number", int(missing.sum()))
+        return np.where(sound, values, np.nan)
 
 
 class ThreadedSource(Source):
@@ -209,6 +210,10 @@ class ThreadedSource(Source):
 
     @abstractmethod
     def _read(self) -> None: ...
+
+
+def _factors(channels: tuple[str, ...], given: float | dict[str, float], default: float) -> float | Floats:
+    return np.array([given.get(name, default) for name in channels]) if isinstance(given, dict) else given
 
 
 def _size(block: Block) -> int:

@@ -14,7 +14,8 @@ _JITTER_S = 0.002
 class FrameReader:
     def __init__(self, channels: tuple[str, ...], rate_hz: float | None, tally: Tally) -> None:
         self._channels = channels
-        self._rate_hz = rate_hz
+        self.rate_hz = rate_hz
+        self.frame_s = 0.0
         self._tally = tally
         self._decoder = Decoder()
         self._shift_s = 0.0  # from the device's clock to one that goes on across its restarts
@@ -53,9 +54,9 @@ class FrameReader:
 
     def _place(self, frame: Frame, now: float) -> tuple[float, float, bool]:
         """The time of the frame's first row, the step between rows, and whether a gap comes before it."""
-        rate_hz = frame.rate_hz or self._rate_hz
+        rate_hz = self.rate_hz = frame.rate_hz or self.rate_hz
         step_s = 1 / rate_hz if rate_hz else 0.0
-        length_s = step_s * len(frame.samples)
+        length_s = self.frame_s = step_s * len(frame.samples)
         start_s = frame.time_us / 1e6 + self._shift_s
         gap = self._broken or frame.gap
         if self._next_s is not None:
@@ -69,9 +70,9 @@ class FrameReader:
         return start_s, step_s, gap
 
     def _join(self, gap: bool, frames: list[Frame], timings: list[tuple[float, float]]) -> Block:
+        """Rows are spread evenly from the first frame's start to the last one's end."""
         with np.errstate(invalid="ignore"):  # a signalling NaN is a missing reading like any other
             values = np.concatenate([frame.samples for frame in frames], dtype=np.float64)
-        times = [
-            start + step * np.arange(len(f.samples)) for f, (start, step) in zip(frames, timings, strict=True)
-        ]
-        return live_block(self._channels, values, np.concatenate(times), gap)
+        first_s, last_s = timings[0][0], timings[-1][0] + timings[-1][1] * (len(frames[-1].samples) - 1)
+        times_s = first_s + (last_s - first_s) / max(len(values) - 1, 1) * np.arange(float(len(values)))
+        return live_block(self._channels, values, times_s, gap)

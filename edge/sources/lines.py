@@ -16,9 +16,12 @@ _LABEL = re.compile(r"[A-Za-z_][\w.]*\s*[:=]\s*")  # "ia:1.5", as for the Arduin
 
 
 class LineReader:
+    frame_s = 0.0  # how long the rows that come together last
+
     def __init__(self, channels: tuple[str, ...], rate_hz: float | None, tally: Tally) -> None:
         self._channels = channels
         self._tally = tally
+        self.rate_hz = rate_hz
         self._clock = ArrivalClock(rate_hz)
         self._partial = ""
         self._skipping = False

@@ -19,8 +19,12 @@ from edge.sources.lines import LineReader
 _RETRY_S = 0.5
 # A port that speaks this soon after it is opened was in the middle of something.
 _MIDSTREAM_S = 0.02
-# After a small read, wait this long for more: one wake-up then serves many USB packets.
-_GATHER_S, _SMALL_READ_BYTES = 0.006, 2048
+_READ_BYTES = 1 << 16
+# Waking for every USB packet would cost more than the monitors do. So the reader naps until the
+# next window is due; for a moment if that cannot be known; and not at all if the port's buffer is filling.
+_LONGEST_NAP_S, _MARGIN_S, _BLIND_NAP_S = 0.025, 0.0008, 0.005
+_LONGEST_WAIT_S = 0.004
+_FILLING_BYTES = 2048
 
 _ADVICE = {
     errno.EACCES: "; is this user in the dialout group?",
@@ -46,6 +50,9 @@ class SerialSource(ThreadedSource):
     def __init__(self, name: str, settings: SerialSettings, context: Context) -> None:
         super().__init__(name, settings, context)
         self._settings = settings
+        self._windows = context.windows
+        self._row_bytes = 0.0
+        self._rows = 0  # since the last gap, where windows begin
         reader = LineReader if settings.format == "csv" else FrameReader
         self._reader = reader(settings.channels, settings.rate_hz, self.tally)
 
@@ -69,10 +76,38 @@ class SerialSource(ThreadedSource):
         while not self._stopping.is_set():
             if not select.select([descriptor], [], [], 0.25)[0]:
                 continue
-            data = os.read(descriptor, 1 << 16)
+            data = os.read(descriptor, _READ_BYTES)
             if not data:
                 raise EOFError("the device has gone")
-            for block in self._reader.feed(data, time.monotonic()):
-                self._deliver(block)
-            if len(data) < _SMALL_READ_BYTES:
-                time.sleep(_GATHER_S)
+            # The rest of a window that is nearly here, or of a flood, is worth a short wait.
+            enough = _READ_BYTES if len(data) >= _FILLING_BYTES else self._rows_to_go() * self._row_bytes
+            deadline = time.monotonic() + _LONGEST_WAIT_S
+            while (
+                len(data) < enough
+                and select.select([descriptor], [], [], max(deadline - time.monotonic(), 0))[0]
+            ):
+                if not (more := os.read(descriptor, _READ_BYTES)):
+                    break
+                data += more
+            now = time.monotonic()
+            self._take(data, now)
+            if len(data) < _FILLING_BYTES and (nap_s := now + self._nap_s() - time.monotonic()) > 0:
+                time.sleep(nap_s)
+
+    def _take(self, data: bytes, now: float) -> None:
+        blocks = self._reader.feed(data, now)
+        for block in blocks:
+            self._rows = len(block) + (0 if block.gap else self._rows)
+            self._deliver(block)
+        if blocks:  # on the low side, since waiting for bytes that never come would delay a result
+            self._row_bytes = 0.98 * min(len(data) / sum(map(len, blocks)), 1.05 * self._row_bytes + 1)
+
+    def _rows_to_go(self) -> int:
+        return min(window - self._rows % window for window in self._windows)
+
+    def _nap_s(self) -> float:
+        if not self._reader.rate_hz or min(self._windows) <= 1:
+            return _BLIND_NAP_S
+        # Waking late costs at most one frame's time, so with short frames it beats waking twice.
+        margin_s = _MARGIN_S if self._reader.frame_s <= 2 * _MARGIN_S else -_MARGIN_S
+        return min(self._rows_to_go() / self._reader.rate_hz + margin_s, _LONGEST_NAP_S)

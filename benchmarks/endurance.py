@@ -1,0 +1,123 @@
+"""Long runs of the real daemon: python -m benchmarks.endurance [soak] [writes] [crashes]"""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks.common import run_parts, table
+from benchmarks.speed_daemon import five_monitors, memory_mib
+from edge.simulate import engine, fleet, turbine
+from edge.simulate.motor import Motor
+from edge.simulate.oil import Oil
+from edge.simulate.plant import Plant
+from firmware_bridge import Frame, encode
+from tests.support.crashes import crash_often
+from tests.support.live import Broker, Proxy, Site, until
+
+STATUS = "edge/demo/status"
+DAYS = 30
+
+
+def start_behind(proxy: Proxy, site: Site, pace: str) -> Plant:
+    """The demo's daemon, with only its uplink through the proxy."""
+    plant, url = five_monitors(site), site.broker.url
+    config = (
+        plant.config.read_text()
+        .replace(url, proxy.url)
+        .replace('kind = "mqtt"', f'kind = "mqtt"\nurl = "{url}"')
+    )
+    plant.config.write_text(config.replace("publish_every_s = 2", pace))
+    site.start(wait=False)
+    site.scada.latest(STATUS, timeout_s=120)
+    return plant
+
+
+def soak(folder: Path) -> None:
+    """Each simulated minute has a window of motor current, an engine cycle or two, and a reading of the rest.
+
+    The uplink is cut for one day in five, so the store fills and drains again and again.
+    """
+    with Broker(folder) as broker, Site(folder, broker) as site, Proxy(broker) as proxy:
+        plant = start_behind(proxy, site, "publish_every_s = 0\nstatus_every_s = 0.1\nhistory_per_s = 1e5")
+        daemon = psutil.Process(site.daemon.pid)
+        motor, diesel, gas = Motor(seed=1), engine.Engine(seed=1), turbine.Turbine(1)
+        lives = np.concatenate([fleet.compressor(seed) for seed in range(100, 100 + DAYS * 20)])
+        rows = []
+        for day in range(DAYS):
+            proxy.mode = "cut" if day % 5 == 1 else "open"
+            for hour in range(24 * day, 24 * day + 24):
+                blocks = (
+                    motor.run(60 * 200, "bearing" if hour % 50 == 49 else None),
+                    diesel.run(60 * 2000, load=0.75),
+                )
+                for cable, block, rate_hz in zip(plant.cables, blocks, (1000, 8000), strict=True):
+                    parts = np.split((1000 * block).astype(np.int16), len(block) // 600)
+                    for seq, part in enumerate(parts, hour * len(parts)):
+                        cable.write(encode(Frame(part, seq, round(seq * 600e6 / rate_hz), rate_hz)))
+                hours = (hour + np.arange(60) / 60) % 240
+                site.scada.send(
+                    "lab/engine-2",
+                    {"hours": hours.tolist(), "tbn": Oil(life_h=230).tbn(hours, hour).tolist()},
+                )
+                site.scada.send(
+                    "plant/turbine-3", dict(zip(turbine.SENSORS, gas.run(60)[0].T.tolist(), strict=True))
+                )
+                site.scada.send(
+                    "plant/compressor-4",
+                    dict(zip(fleet.COLUMNS, lives[60 * hour : 60 * hour + 60].T.tolist(), strict=True)),
+                )
+                until(lambda: daemon.cpu_percent(0.02) < 60)
+            if proxy.mode == "open":
+                site.scada.raw.clear()
+                status = site.scada.latest(
+                    STATUS, lambda status: status.get("outbox", {}).get("queued") == 0, 60
+                )
+            if day % 5 == 4:
+                assert (
+                    status["outbox"]["dropped"] == sum(s["dropped"] for s in status["sources"].values()) == 0
+                ), status
+                assert not any(monitor["errors"] for monitor in status["monitors"].values())
+                store_mib = sum(file.stat().st_size for file in (folder / "demo.state").iterdir()) / 2**20
+                rows.append(
+                    [
+                        day + 1,
+                        f"{status['outbox']['sent']:,}",
+                        f"{memory_mib(site.daemon):.1f}",
+                        daemon.num_fds(),
+                        f"{store_mib:.1f}",
+                    ]
+                )
+    table("Soak", ["day", "messages sent", "memory (MiB)", "descriptors", "store (MiB)"], rows)
+
+
+def writes(folder: Path) -> None:
+    """The demo's five monitors in real time, each publishing once a second."""
+    rows = []
+    with Broker(folder) as broker, Site(folder, broker) as site, Proxy(broker) as proxy:
+        plant = start_behind(proxy, site, "publish_every_s = 1")
+        daemon, began = psutil.Process(site.daemon.pid), time.monotonic()
+        for mode, name, seconds in (("open", "", 20), ("open", "broker up", 60), ("cut", "broker down", 60)):
+            proxy.mode = mode
+            before, end = daemon.io_counters().write_bytes, time.monotonic() + seconds
+            while time.monotonic() < end:
+                plant.play(time.monotonic() - began, site.scada.send, lambda _: None)
+                time.sleep(0.02)
+            rows += [
+                [name, f"{(daemon.io_counters().write_bytes - before) / seconds * 86_400 / 1e9:.2f}"]
+            ] * bool(name)
+        sizes = [len(message.payload) + 16 for message in site.scada.raw if message.topic != STATUS]
+    days = 1024e6 / np.mean(sizes) / (5 * 86_400)
+    table(f"Writes; the default outbox holds {days:.0f} days of these messages", ["while", "GB a day"], rows)
+
+
+def crashes(folder: Path) -> None:
+    with Broker(folder) as broker, Site(folder, broker) as site:
+        lost, last, truth = crash_often(site, kills=100, longest_s=6)
+    header = ["kills", "oldest reading lost, before its kill", "last rul", "truth"]
+    table("kill -9", header, [[100, f"{max(lost):.2f} s", f"{last['rul']:,.0f}", f"{truth:,}"]])
+
+
+if __name__ == "__main__":
+    run_parts({"soak": soak, "writes": writes, "crashes": crashes})
