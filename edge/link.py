@@ -143,7 +143,9 @@ class Link:
             flaps = flaps + 1 if was_connected and time.monotonic() - began < _FLAP_S else 0
             kind = "flapping" if flaps >= _FLAPS else "lost" if was_connected else "down"
             if kind == "flapping":
-                problem += f", again and again; does another node have the same id? Its client id is {self._client_id}"
+                problem += (
+                    f", again and again; does another node have the same id? (client {self._client_id})"
+                )
             self.problem = problem
             self._throttle.report(kind, f"{problem}; trying again")
             wait_s = _FIRST_RETRY_S if kind == "lost" else min(2 * wait_s, _LAST_RETRY_S)

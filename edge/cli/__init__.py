@@ -17,6 +17,7 @@ COMMANDS = {
     "train": "fit a monitor to recorded data and write its model file",
     "replay": "print a monitor's results on recorded data, as JSON lines",
     "evaluate": "replay, scored against the truth, with a report",
+    "bench": "measure what share of a core and how much memory a config needs here",
     "compile": "build the kernels for this CPU, so that the daemon is small and starts at once",
     "demo": "watch simulated machines fail, with no hardware or broker needed",
 }

@@ -59,7 +59,7 @@ class Sensors(Monitor):
         self._modes = model.labels
         d, modes = features.size, len(model.labels)
         size = 2 * d if settings.stacked else d
-        self._offset, self.unit, self._floors = model.array("scaling", 3, d)
+        self.offset, self.unit, self._floors = model.array("scaling", 3, d)
         self._centres = model.array("centres", modes, size)
         stationary, transition, innovation = model.array("laws", 3, modes, size, size)
         self._laws = np.stack(
@@ -103,7 +103,7 @@ class Sensors(Monitor):
 
     def step(self, seen: Observations) -> tuple[int, bool]:
         before = self._state_name()
-        readings = np.clip((seen.values - self._offset) / self.unit, -_FARTHEST_SD, _FARTHEST_SD)
+        readings = np.clip((seen.values - self.offset) / self.unit, -_FARTHEST_SD, _FARTHEST_SD)
         readings[~usable(seen.values)] = np.nan
         for index, stopped in enumerate(self._settings.each_stopped(seen)):
             self._now[_STOPPED] = stopped
@@ -120,7 +120,7 @@ class Sensors(Monitor):
         machine = state == DEVIATING and (len(named) > self._few or self._is_strange())
         if machine and not named:
             named = np.flatnonzero(np.abs(self._reading) >= 0.5 * np.nanmax(np.abs(self._reading))).tolist()
-        estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self._offset).tolist()
+        estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self.offset).tolist()
         # How near the limit the worst sensor is, on the side of a half that agrees with the verdict.
         score = float(np.fmax.reduce(self.ledger[suspects.SCORE], initial=0.0))
         p = 1 / (1 + math.exp(min(8 * (1 - score**2), 50)))

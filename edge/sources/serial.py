@@ -24,7 +24,7 @@ _READ_BYTES = 1 << 16
 # next window is due; for a moment if that cannot be known; and not at all if the port's buffer is filling.
 _LONGEST_NAP_S, _MARGIN_S, _BLIND_NAP_S = 0.025, 0.0008, 0.005
 _LONGEST_WAIT_S = 0.004
-_FILLING_BYTES = 2048
+_FILLING_BYTES = 3500  # of a terminal's 4,096
 
 _ADVICE = {
     errno.EACCES: "; is this user in the dialout group?",

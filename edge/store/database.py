@@ -131,7 +131,7 @@ class Database:
             for monitor, (count, parts) in states.items():
                 db.execute("DELETE FROM state WHERE monitor = ? AND part >= ?", (monitor, count))
                 db.executemany(
-                    "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (monitor, part) DO UPDATE SET data = excluded.data",
+                    "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET data = excluded.data",
                     [(monitor, part, data) for part, data in parts.items()],
                 )
             return self._trim(most_bytes)

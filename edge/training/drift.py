@@ -19,6 +19,7 @@ _WANDERING_GAIN, _STEADY_GAIN = 4.0, 1.0  # for the length of the training data
 _WANDERING_LEASH, _STEADY_LEASH = 100.0, 2.0  # standard deviations
 _LEAST_SHIFT_SD = 0.3  # of a running mean, as a share of the feature's own: no healthy machine is steadier
 _WORST_SHIFT_SD = 0.33  # as a share of the largest running mean in training
+_TIE_POWER = 15
 _INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are one operating point
 
 
@@ -26,7 +27,7 @@ _INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are
 class Habits:
     drift: Floats  # (hmm.DRIFT_ROWS, features)
     anchors: Floats  # (2, modes, features), as kernels.hmm has them
-    unseen: Floats  # (features,) variance that the training data was too short to show
+    unseen: Floats  # covariance that the training data was too short to show
     wanders: Bools
 
 
@@ -64,6 +65,11 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
         )
         unseen += (moved < 0.3 * apart) * (np.ptp(anchors, axis=0) / 3) ** 2
     smoothed = _followed(residuals, hmm.SMOOTHING)
+    # Features that have wandered as one, like a motor's three currents, will go on doing so. Short series
+    # are often correlated by chance, so the power leaves only the strongest ties.
+    slow = (smoothed - smoothed.mean(axis=0)) / (smoothed.std(axis=0) + 1e-300)
+    together = (slow.T @ slow / len(slow)) ** _TIE_POWER
+    np.fill_diagonal(together, 1)
     drift = np.zeros((hmm.DRIFT_ROWS, values.shape[1]))
     drift[hmm.GAIN] = np.where(wanders, _WANDERING_GAIN, _STEADY_GAIN) / len(values)
     drift[hmm.SPEED] = wanders * drift[hmm.GAIN] * sds
@@ -77,7 +83,10 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     # A feature that is dead still in one mode, as in a stopped machine, does not drift there.
     own_sds = np.array([values[modes == mode].std(axis=0) for mode in range(len(anchors))])
     return Habits(
-        drift, np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]), unseen, wanders
+        drift,
+        np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]),
+        together * np.sqrt(np.outer(unseen, unseen)),
+        wanders,
     )
 
 

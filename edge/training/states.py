@@ -86,13 +86,11 @@ def train_states(settings: StatesSettings, features: Features, examples: list[Ex
         else:
             modes = find_modes(values, folds, settings.max_modes, features)
             found = habits(values, modes, features)
-            variety = np.diag(found.unseen)
+            variety = found.unseen
             wandering = sorted(
                 {settings.channels[at] for at in features.origins[found.wanders] if at != MIXED}
             )
-            notes += [
-                f"these wander, so only a large or fast change in them counts: {listing(wandering)}"
-            ] * bool(wandering)
+            notes += [f"these wander, so they count for less: {listing(wandering)}"] * bool(wandering)
         known.append(_fit_state(values, modes, folds, variety, features))
         dropped = sum(map(len, own)) - len(values)
         notes.append(

@@ -9,7 +9,9 @@ TURBOFAN = ["unit", "cycle", "a", "b", "c", *(f"s{at}" for at in range(1, 22))]
 
 
 def test_hydraulic_leakage(edge, tmp_path):
-    table = f'kind = "classifier"\nchannels = {[f"se{at}" for at in range(60)]}\nfeatures = {{ kind = "pca", components = 5 }}'
+    table = (
+        f'kind = "classifier"\nchannels = {[f"se{at}" for at in range(60)]}\nfeatures = {{ kind = "pca" }}'
+    )
     config = write(tmp_path / "c.toml", f'[monitors.m]\n{table}\nclasses = ["none", "weak", "severe"]')
     data = public("hydraulic/leakage.csv.gz")
     assert edge("train", config, "m", data).code == 0

@@ -1,6 +1,13 @@
 import os
+import shutil
 import subprocess
 import sys
+
+import pytest
+
+from edge.kernels import ahead, native
+from tests.support.files import CAPACITY, ROOT
+from tests.support.live import EDGE, PROGNOSIS, STATUS
 
 PROGRAM = """
 import numpy as np
@@ -36,3 +43,66 @@ def test_numba_is_not_imported_until_a_kernel_runs():
         "import sys, edge.runtime.daemon; print({'numba', 'scipy', 'sklearn', 'rich'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+
+
+needs_build = pytest.mark.skipif(not native.load().module, reason="needs `edge compile`")
+
+
+@needs_build
+def test_the_build_has_every_kernel():
+    assert all(kernel.load() is getattr(native.load().module, kernel.name) for kernel in ahead.all_kernels())
+    assert len(ahead.all_kernels()) > 20
+
+
+@needs_build
+def test_the_kernel_tests_also_pass_just_in_time():
+    command = [sys.executable, "-m", "pytest", "-q", "tests/kernels", "--ignore", __file__]
+    done = subprocess.run(
+        command, cwd=ROOT, env=os.environ | {"EDGE_KERNELS": "jit"}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout
+
+
+@needs_build
+def test_the_daemon_uses_a_sound_build_without_numba_and_works_the_same_without_one(plant):
+    cache = plant.folder / "cache"
+    folder = shutil.copytree(native.cache_folder(), cache / native.cache_folder().name)
+    plant.configure(CAPACITY + 'likelihood = "gaussian"')
+    lives = []
+    for kernels in ("native", "jit"):
+        plant.start(CACHE_DIRECTORY=str(cache), STATE_DIRECTORY=str(plant.folder / kernels))
+        plant.scada.send(
+            "lab/cell",
+            {"cycle": list(range(30)), "capacity_ah": [2 - at % 2 / 50 - at / 100 for at in range(30)]},
+        )
+        lives.append(plant.scada.count(PROGNOSIS, 30 * (len(lives) + 1))[-1]["rul"])
+        with open(f"/proc/{plant.daemon.pid}/maps") as maps:
+            assert (plant.scada.on(STATUS)[-1]["kernels"], "llvmlite" in maps.read()) == (
+                kernels,
+                kernels == "jit",
+            )
+        plant.stop()
+        for build in folder.glob("*.so"):
+            build.write_bytes(build.read_bytes()[:-5000])
+    assert "is damaged; run `edge compile`" in plant.log
+    assert lives[0] == pytest.approx(lives[1], rel=1e-4)
+
+
+def test_a_build_of_other_sources_is_not_found(tmp_path):
+    shutil.copytree(ROOT / "edge", tmp_path / "edge")
+    with (tmp_path / "edge" / "kernels" / "random.py").open("a") as source:
+        source.write("# changed")
+    program = "from edge.kernels import native; print(native.load().why_not)"
+    environment = {name: value for name, value in os.environ.items() if name != "EDGE_KERNELS"}
+    found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment, text=True)
+    assert "have not been compiled for this version" in found
+
+
+def test_without_a_c_compiler_compile_says_what_to_install(tmp_path):
+    environment = os.environ | {"CC": "no-such-compiler", "CACHE_DIRECTORY": str(tmp_path)}
+    done = subprocess.run([EDGE, "compile"], env=environment, capture_output=True, text=True)
+    assert (done.returncode, "gcc and python3-dev" in done.stderr, "Traceback" in done.stderr) == (
+        2,
+        True,
+        False,
+    )

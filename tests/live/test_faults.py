@@ -205,7 +205,8 @@ def test_a_huge_payload_is_counted_and_never_held(plant):
 def test_one_monitor_raising_stops_no_other(plant):
     bug = "from edge.monitors.classifier import Classifier\nClassifier.step = lambda *_: 1 / 0\n"
     write(plant.folder / "sitecustomize.py", bug)
-    broken = '[monitors.broken]\nkind = "classifier"\nasset = "cell"\nsource = "lab"\nchannels = ["cycle"]\nclasses = [0, 1]\n'
+    broken = '[monitors.broken]\nkind = "classifier"\nasset = "cell"\nsource = "lab"\n'
+    broken += 'channels = ["cycle"]\nclasses = [0, 1]\n'
     plant.configure(broken + WEAR)
     plant.start(PYTHONPATH=str(plant.folder))
     cycles(plant, 0, 20)

@@ -26,9 +26,11 @@ SOUND = {
 def secure(tmp_path):
     """A site whose broker also has a port that wants TLS, a client certificate and a password."""
     for name, issuer in (("ca", None), ("other", None), ("server", "ca"), ("client", "ca")):
-        command = f"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
+        command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+        command += f" -subj /CN={name} -keyout {name}.key -out {name}.crt"
         if issuer:
-            command += " -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
+            command += " -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE"
+            command += " -addext subjectAltName=IP:127.0.0.1"
         else:
             command += " -addext keyUsage=keyCertSign"
         subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)

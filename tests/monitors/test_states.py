@@ -154,3 +154,10 @@ def test_a_feature_that_drifted_in_training_may_go_on_drifting_but_not_jump():
     for follow, first_alarm in ((True, range(19_900, 19_903)), (False, range(3000))):
         settings = table(follow_drift=follow)
         assert states(settings, fit(settings, rows[:1000]), rows[1000:], 1).index("unknown") in first_alarm
+
+
+def test_channels_that_wander_together_are_still_held_to_each_other():
+    rng = np.random.default_rng(0)
+    rows = 10 + np.sin(np.arange(1200) / 300)[:, None] + rng.normal(0, 0.05, (1200, 4))
+    rows[1150:, 2] += 1.5
+    assert states(table(), fit(table(), rows[:600]), rows[600:], 1).index("unknown") == 551

@@ -1,4 +1,7 @@
-"""Do models trained on one CPU give the same results on another? python -m tests.support.portable write|compare FOLDER"""
+"""Do models trained on one CPU give the same results on another?
+
+python -m tests.support.portable write|compare FOLDER
+"""
 
 import contextlib
 import io

@@ -1,0 +1,131 @@
+"""What a config costs on this machine, found by running its own readers and monitors on made-up readings."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge.monitors.degradation import DegradationSettings
+from edge.monitors.sensors import Sensors
+from edge.runtime.config import Config
+from edge.runtime.pipeline import Pipeline
+from edge.runtime.reporter import Reporter
+from edge.samples import Block, Floats
+from edge.sources.base import SourceSettings, Tally
+from edge.sources.frames import FrameReader
+from edge.sources.lines import LineReader
+from edge.sources.messages import MessageReader, MqttSettings
+from edge.sources.serial import SerialSettings
+from edge.uplink.encodings import ENCODINGS
+from edge.uplink.messages import envelope
+from firmware_bridge import Frame, encode
+
+_BLOCK_S = 0.02  # about how often a fast source is read
+_MOST_ROWS = 4096
+_ROWS_TO_A_TURN = 1500  # of a made-up crank, and to a made-up life
+
+
+@dataclass(frozen=True)
+class Cost:
+    name: str
+    rate_hz: float
+    share: float  # of one core
+
+
+def costs(config: Config, unknown_rate_hz: float, seconds: float) -> Iterator[Cost]:
+    """Each source's reading, and then each of its monitors. Each takes `seconds` to measure."""
+    for name, source in config.sources.items():
+        if not (wanted := config.wanted(name)):
+            continue
+        rate_hz = source.rate_hz or unknown_rate_hz
+        rows = min(max(round(rate_hz * _BLOCK_S), 1), _MOST_ROWS)
+        if read := _reader(source, source.offered or wanted, rows):
+            yield Cost(f"source {name}", rate_hz, _seconds_each(read, seconds) * rate_hz / rows)
+        for monitor, pipeline in config.pipelines.items():
+            if pipeline.settings.source == name:
+                feed = _feeder(config, monitor, pipeline, rows, rate_hz)
+                yield Cost(f"monitor {monitor}", rate_hz, _seconds_each(feed, seconds) * rate_hz / rows)
+
+
+def _seconds_each(prepare: Callable[[int], Callable[[], object]], seconds: float) -> float:
+    """Work comes in bursts with pauses between, as it does live: a CPU that has slept is much slower."""
+    spent, turns = 0.0, 0
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline or turns < 10:
+        work = prepare(turns)
+        time.sleep(0.005)
+        began = time.thread_time()
+        work()
+        spent += time.thread_time() - began
+        turns += 1
+    return spent / turns
+
+
+def _noise(start: int, rows: int, channels: int) -> Floats:
+    """Without numpy.random, which would add to the memory that is being measured."""
+    return np.sin(np.arange(start * channels, (start + rows) * channels) ** 2.0 % 1e4).reshape(rows, channels)
+
+
+def _reader(
+    source: SourceSettings, channels: tuple[str, ...], rows: int
+) -> Callable[[int], Callable[[], object]] | None:
+    values, tally = _noise(0, rows, len(channels)).round(3), Tally("bench")
+    if isinstance(source, MqttSettings):
+        plain = MqttSettings(kind="mqtt", topic="bench", rate_hz=source.rate_hz)
+        messages = MessageReader(plain, channels, tally, {})
+        payload = json.dumps(dict(zip(channels, values.T.tolist(), strict=True))).encode()
+        return lambda turn: lambda: messages.feed("bench", payload, turn)
+    if not isinstance(source, SerialSettings):
+        return None
+    if source.format == "csv":
+        lines = LineReader(channels, source.rate_hz, tally)
+        text = "".join(",".join(map(str, row)) + "\n" for row in values.tolist()).encode()
+        return lambda turn: lambda: lines.feed(text, turn)
+    frames = FrameReader(channels, source.rate_hz, tally)
+    parts = np.array_split(values.astype(np.int16), -(-values.size // 256))
+
+    def prepare(turn: int) -> Callable[[], object]:
+        wire = b"".join(
+            encode(Frame(part, turn * len(parts) + at, 0)) for at, part in enumerate(parts) if len(part)
+        )
+        return lambda: frames.feed(wire, turn)
+
+    return prepare
+
+
+def _feeder(
+    config: Config, name: str, pipeline: Pipeline, rows: int, rate_hz: float
+) -> Callable[[int], Callable[[], object]]:
+    settings, encode_message = pipeline.settings, ENCODINGS[config.mqtt.format]
+    for kernel in pipeline.kernels:
+        kernel.load()
+
+    def publish(fields: dict[str, object], utc_s: float, change: bool) -> None:
+        encode_message(envelope(fields, utc_s, 0, 0))
+
+    reporter = Reporter(name, pipeline, publish, config.mqtt.publish_every_s, None, 0.0)
+
+    def prepare(turn: int) -> Callable[[], object]:
+        count = np.arange(turn * rows, (turn + 1) * rows, dtype=np.float64)
+        values = _noise(turn * rows, rows, len(settings.inputs))
+        columns = dict(zip(settings.inputs, values.T, strict=True))
+        if isinstance(
+            monitor := pipeline.monitor, Sensors
+        ):  # it works hardest when they disagree, as these do
+            values[:] = monitor.offset + monitor.unit * values
+        if isinstance(settings, DegradationSettings):
+            values[:, 0] = settings.limit * (
+                0.5 + 0.01 * values[:, 0] + 0.4 * np.tanh(count / _ROWS_TO_A_TURN)
+            )
+        for at, channel in enumerate(settings.features.timing_channels):
+            columns[channel][:] = np.where(count % (_ROWS_TO_A_TURN // 60**at) < 10, 1e9, -1e9)
+        if settings.label_codes and settings.side_channels[0]:
+            columns[settings.side_channels[0]][:] = next(iter(settings.label_codes.values()))
+        if settings.time_channel:
+            columns[settings.time_channel][:] = count
+        block = Block(settings.inputs, values, count / rate_hz)
+        return lambda: reporter.feed(block, turn * rows / rate_hz)
+
+    return prepare
