@@ -49,7 +49,9 @@ def run(arguments: argparse.Namespace) -> None:
         for cable in plant.cables:
             stack.callback(cable.unplug)
 
-        _progress("Training on simulated recordings. A first run also compiles the filters.")
+        _progress(
+            "Training on simulated recordings. Without `edge compile`, a first run also compiles the filters."
+        )
         for child in [
             _Child(stack, folder, f"training of {w[1]}", [*_EDGE, "train", *w]) for w in plant.training()
         ]:

@@ -57,16 +57,17 @@ class Machines:
         now, before = time.monotonic(), self.reporters
         for name, topic in self._topics.items():
             if name not in config.pipelines or config.topic(name) != topic:
-                before[name].retire(now)
+                before[name].say_stale(now)  # its retained message will never be replaced
                 self._uplink.outbox.forget(topic)
         self.reporters, self._readers = {}, {name: [] for name in self.sources}
         self._topics = {name: config.topic(name) for name in config.pipelines}
+        behind = []
         for name, pipeline in config.pipelines.items():
             if name in before and before[name].pipeline.fingerprint == pipeline.fingerprint:
                 before[name].flush(now)
                 pipeline.restore(before[name].pipeline.snapshot())
-            else:
-                self._resume(name, pipeline)
+            elif self._resume(name, pipeline) and not before and self._uplink.outbox.stored:
+                behind.append(name)
             source = str(pipeline.settings.source)
             publish = functools.partial(self._uplink.publish, config.topic(name))
             every_s, stale_after_s = config.mqtt.publish_every_s, config.sources[source].stale_after_s
@@ -74,6 +75,8 @@ class Machines:
             self._readers[source].append(self.reporters[name])
             if name in before:
                 self.reporters[name].succeed(before[name])
+        for name in behind:  # the broker's last word is older than the backlog, which must not overtake it
+            self.reporters[name].say_stale(now)
 
     def take_turns(self) -> bool:
         """Feed each source's waiting blocks to its monitors. True if any are left."""
@@ -100,12 +103,14 @@ class Machines:
                     pack_state(reporter.pipeline.monitor.snapshot(whole), reporter.pipeline.fingerprint),
                 )
 
-    def _resume(self, name: str, pipeline: Pipeline) -> None:
+    def _resume(self, name: str, pipeline: Pipeline) -> bool:
         if parts := self._uplink.keeper.state(name):
             try:
                 pipeline.monitor.resume(unpack_state(parts, pipeline.fingerprint))
                 log.info("monitor %s goes on from its saved state", name)
+                return True
             except (StateError, KeyError, ValueError) as error:
                 pipeline.start_afresh()
                 why = str(error) if isinstance(error, StateError) else "it does not have this monitor's shape"
                 self._uplink.keeper.set_state_aside(name, why)
+        return False

@@ -80,7 +80,7 @@ class Reporter:
         patience = self._stale_after_s or max(_STALE_S, _STALE_INTERVALS * self._arrivals.usual)
         stale_at = (self._started if self._arrivals.last is None else self._arrivals.last) + patience
         if now >= stale_at:
-            self._overrule("stale", now)
+            self.say_stale(now)
             return math.inf
         return stale_at if self._unpublished_utc_s is None else min(stale_at, self._published + self._every_s)
 
@@ -99,8 +99,7 @@ class Reporter:
         self.errors, self._arrivals, self.ever_fed = before.errors, before._arrivals, before.ever_fed
         self.unsaved = self.ever_fed
 
-    def retire(self, now: float) -> None:
-        """Its retained message will never be replaced, so it must not pass for fresh."""
+    def say_stale(self, now: float) -> None:
         self._overrule("stale", now)
 
     def _send(self, result: Result, utc_s: float, now: float) -> None:

@@ -54,6 +54,11 @@ class Plant:
 
     def training(self) -> Iterator[list[str]]:
         """Writes each monitor's training file, and yields the arguments of `edge train` for it."""
+        hours = np.arange(0, 480, 3 * _OIL_SAMPLE_H)
+        fills = [
+            (np.column_stack([hours, Oil(life_h=life).tbn(hours, life)]), life) for life in (430, 470, 560)
+        ]
+        yield self._file("oil", ("hours", "tbn"), "--by", fills)
         readings, modes = turbine.Turbine().run(1500)
         yield self._file("exhaust", turbine.SENSORS, "--label", zip(readings[:, None], modes, strict=True))
         yield self._file(

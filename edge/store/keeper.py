@@ -5,6 +5,7 @@ import logging
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -27,7 +28,7 @@ class Keeper:
     def __init__(self, folder: Path, outbox: Outbox, most_bytes: int) -> None:
         self.most_bytes = most_bytes
         self.problem = ""  # why the last attempt failed
-        self.losses: list[str] = []  # what has been set aside since the start
+        self._losses: list[tuple[float, str]] = []
         self.page_ready: Callable[[], None] = lambda: None
         self._path = folder / FILE_NAME
         self._outbox = outbox
@@ -41,6 +42,11 @@ class Keeper:
         self._pending = self._page_wanted = self._closing = False
         self._thread = threading.Thread(target=self._run, name="store", daemon=True)
         self._id_shift = 0  # from the outbox's ids to the store's, if that was opened late
+
+    @property
+    def losses(self) -> list[str]:
+        """What has been set aside in the last day."""
+        return [text for when, text in self._losses if time.monotonic() - when < 86_400]
 
     def open(self) -> None:
         """Raises EdgeError only if another daemon has the folder."""
@@ -198,7 +204,7 @@ class Keeper:
 
     def _note_loss(self, text: str) -> None:
         log.warning("%s", text)
-        self.losses = [*self.losses[-15:], text]
+        self._losses = [*self._losses[-15:], (time.monotonic(), text)]
 
 
 def _shifted(parcels: list[Parcel], by: int) -> list[Parcel]:

@@ -19,7 +19,7 @@ _WANDERING_GAIN, _STEADY_GAIN = 4.0, 1.0  # for the length of the training data
 _WANDERING_LEASH, _STEADY_LEASH = 100.0, 2.0  # standard deviations
 _LEAST_SHIFT_SD = 0.3  # of a running mean, as a share of the feature's own: no healthy machine is steadier
 _WORST_SHIFT_SD = 0.33  # as a share of the largest running mean in training
-_TIE_POWER = 15
+_TIED = 0.98  # correlation of running means
 _INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are one operating point
 
 
@@ -66,9 +66,11 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
         unseen += (moved < 0.3 * apart) * (np.ptp(anchors, axis=0) / 3) ** 2
     smoothed = _followed(residuals, hmm.SMOOTHING)
     # Features that have wandered as one, like a motor's three currents, will go on doing so. Short series
-    # are often correlated by chance, so the power leaves only the strongest ties.
+    # are often correlated by chance, so only the strongest ties count.
     slow = (smoothed - smoothed.mean(axis=0)) / (smoothed.std(axis=0) + 1e-300)
-    together = (slow.T @ slow / len(slow)) ** _TIE_POWER
+    together = slow.T @ slow / len(slow)
+    groups = connected_components(np.abs(together) > _TIED, directed=False)[1]
+    together *= groups == groups[:, None]
     np.fill_diagonal(together, 1)
     drift = np.zeros((hmm.DRIFT_ROWS, values.shape[1]))
     drift[hmm.GAIN] = np.where(wanders, _WANDERING_GAIN, _STEADY_GAIN) / len(values)

@@ -59,7 +59,9 @@ def test_a_clean_restart_goes_on_exactly_and_delivers_its_backlog(edge, plant):
         proxy.mode = "open"
         plant.start()
         cycles(plant, 100, 101)
-        resumed = plant.scada.latest(PROGNOSIS)
+        resumed = plant.scada.latest(PROGNOSIS, lambda message: message["quality"] == "good")
+        first = next(message for message in plant.scada.raw if message.topic != STATUS)
+        assert (first.topic, plant.scada.on(PROGNOSIS)[0]["outlook"]) == (PROGNOSIS, "degrading")
         assert [message["seq"] for message in plant.scada.count(HISTORY, 100)] == list(range(100))
         plant.stop()
 

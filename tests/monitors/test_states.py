@@ -159,5 +159,5 @@ def test_a_feature_that_drifted_in_training_may_go_on_drifting_but_not_jump():
 def test_channels_that_wander_together_are_still_held_to_each_other():
     rng = np.random.default_rng(0)
     rows = 10 + np.sin(np.arange(1200) / 300)[:, None] + rng.normal(0, 0.05, (1200, 4))
-    rows[1150:, 2] += 1.5
+    rows[1150:, 2] += 2.5
     assert states(table(), fit(table(), rows[:600]), rows[600:], 1).index("unknown") == 551

@@ -41,7 +41,7 @@ def crash_often(site, kills, longest_s):
         site.start()
         site.scada.latest(STATUS, lambda status: status["outbox"]["queued"] == 0, 120)
         site.send_lines([(10 * cycle + 10, 2 - 6 * (cycle + 1) / LAST_CYCLE)])
-        last = site.scada.latest(PROGNOSIS)
+        last = site.scada.latest(PROGNOSIS, lambda message: message["quality"] != "stale")
 
     assert "set aside" not in site.log
     boots = {}
@@ -58,6 +58,7 @@ def crash_often(site, kills, longest_s):
             ),
             [],
         )
-        assert [message["seq"] for message in own] == list(range(len(own)))
+        assert np.all(np.diff([message["seq"] for message in own]) == 1)
+        assert all(message["seq"] <= 1 for message in own[:1])  # 0 may be the state that it resumed from
         lost += [before_s for before_s, _ in readings[len(own) :]]
     return lost, last, LAST_CYCLE - 10 * cycle

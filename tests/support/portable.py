@@ -10,8 +10,6 @@ import platform
 import sys
 from pathlib import Path
 
-import numpy as np
-
 from edge.cli import main
 from edge.kernels import native
 
@@ -23,7 +21,6 @@ def replay(words):
 
 
 def write(folder):
-    from edge.simulate.oil import Oil
     from edge.simulate.plant import Plant
 
     plant = Plant(folder, "mqtt://127.0.0.1")
@@ -32,11 +29,6 @@ def write(folder):
     jobs = list(plant.training())
     for words in jobs:
         main(["train", *words])
-    hours = np.arange(0, 400.0, 8)
-    np.savetxt(
-        folder / "oil.csv", np.column_stack([hours, Oil().tbn(hours)]), delimiter=",", header="hours,tbn"
-    )
-    jobs.append([str(plant.config), "oil", str(folder / "oil.csv")])
     (folder / "results.json").write_text(json.dumps([[words, replay(words)] for words in jobs]))
 
 

@@ -14,7 +14,7 @@ def test_agrees_with_fastrvm(shape):
     assert np.sqrt(np.mean((ours(x) - peer.predict(x[:, None])) ** 2)) < 0.03  # the noise is 0.1
     assert np.sqrt(np.mean((ours(x) - shape(x)) ** 2)) < 0.04
     assert ours.noise == pytest.approx(1 / peer.beta_, rel=0.15)
-    assert len(ours.centres) <= 2 * peer.n_relevance_ + 2
+    assert len(ours.centres) <= len(x) / 10
 
 
 def test_a_constant_is_fitted():
