@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import hardware, table
-from benchmarks.speed_kernels import plant_rows
+from benchmarks.speed_kernels import plant_rows, trained_sensors
 from edge.runtime.pipeline import Pipeline
 from edge.simulate.fleet import COLUMNS, compressor
 from edge.simulate.oil import Oil
@@ -44,11 +44,7 @@ def classifier(particles: int) -> Work:
 
 
 def sensors(count: int) -> Work:
-    settings, (old, new) = (
-        settings_for("sensors", channels=[f"s{at}" for at in range(count)], modes=3),
-        np.split(plant_rows(4300, count), [4000]),
-    )
-    return running(settings, fit(settings, old), new)
+    return running(*trained_sensors(count, 300))
 
 
 def histories(count: int) -> Work:

@@ -180,12 +180,15 @@ def plant_rows(rows: int, sensors: int) -> Any:
     )
 
 
+def trained_sensors(count: int, rows: int) -> tuple[Any, Any, Any]:
+    """Settings, their model, and further rows."""
+    settings = settings_for("sensors", channels=[f"s{at}" for at in range(count)], modes=3)
+    old, new = np.split(plant_rows(4000 + rows, count), [4000])
+    return settings, fit(settings, old), new
+
+
 def sensors(folder: Path) -> list[list[str]]:
-    settings, (old, new) = (
-        settings_for("sensors", channels=[f"s{at}" for at in range(22)], modes=3),
-        np.split(plant_rows(5000, 22), [4000]),
-    )
-    model = fit(settings, old)
+    settings, model, new = trained_sensors(22, 1000)
     offset, unit, _ = model.arrays["scaling"]
     ours = stepping(settings, model, new, lambda p: (list(p.result()["estimate"].values()) - offset) / unit)
     job = {name: model.arrays[name] for name in ("centres", "laws", "switches")}

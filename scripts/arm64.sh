@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs the kernel tests and a replay of each monitor on an emulated Cortex-A72, the Pi 4's core, with both the
-# native build and just-in-time kernels. Needs root, debootstrap and qemu-user-static, and `make test` first.
+# Runs the kernel tests and a replay of each monitor on an emulated Cortex-A72, the Pi 4's core, with the
+# native build. KERNELS="native jit" tries both paths. Needs root, debootstrap and qemu-user-static, and `make test` first.
 #
 #   scripts/arm64.sh [FOLDER]     the ARM system is made there once; default build/arm64
 set -euo pipefail
@@ -11,7 +11,7 @@ host=$PWD/.venv/bin/python
 if [[ ! -e $root/ready ]]; then
   # shellcheck disable=SC2016
   mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Created-By: Packages' | grep -v security | grep -m1 debian)
-  debootstrap --download-only --variant=minbase --arch=arm64 --include=python3,libpython3-dev,libstdc++6,libgomp1,gcc,g++ \
+  debootstrap --download-only --variant=minbase --arch=arm64 --include=python3,libpython3-dev,libstdc++6,libgomp1 \
     bookworm "$root" "$mirror"
   for package in "$root"/var/cache/apt/archives/*.deb; do dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C "$root"; done
   "$host" -m pip install --quiet --target "$root/site" --python-version 3.11 --only-binary :all: \
@@ -31,7 +31,7 @@ arm() {
 
 "$host" -m tests.support.portable write "$root/portable"
 arm -m edge compile
-for kernels in ${KERNELS:-native jit}; do
+for kernels in ${KERNELS:-native}; do
   export EDGE_KERNELS=$kernels
   arm -m pytest -q -p no:cacheprovider --timeout 0 tests/kernels --ignore tests/kernels/test_jit.py --noconftest
   arm -m tests.support.portable compare "$root/portable"

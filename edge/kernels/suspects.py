@@ -15,7 +15,8 @@ DRIFT_LIMIT = 0  # on the residual, in its standard deviations
 JUMP_LIMIT = 1  # on the filter's miss, likewise
 LEAST_SD = 2  # added to a residual's own
 PERSISTENCE = 3  # correlation of a healthy residual with the one before
-LIMIT_ROWS = 4
+STEP_LIMIT = 4  # on the change from one reading to the next
+LIMIT_ROWS = 5
 
 # Rows of `ledger`, which has a column for each sensor.
 DISTRUSTED = 0  # for how many readings in a row
@@ -30,7 +31,8 @@ _NOISE = 17
 _LEFT_OUT = 18
 _WAS_LEFT_OUT = 19
 _REST = 20  # the squared distance of the others, were this one left out
-LEDGER_ROWS = 21
+LAST = 21  # the reading before, or NaN
+LEDGER_ROWS = 22
 
 _OUT_OF_RANGE = 3.5  # standard deviations from a sensor's overall mean
 _PRICE = 20.0  # of blaming one more sensor, in squared distance
@@ -292,21 +294,27 @@ def settle(reading: Floats, sensors: Floats, limits: Floats, most: int, ledger: 
     for i in range(len(reading)):
         own = ledger[:, i]
         filtered = own[ESTIMATE] = sensors[ssar.ESTIMATE, i]
+        step, own[LAST] = reading[i] - own[LAST], reading[i]
         if math.isnan(reading[i]):
             continue
+        # The filter can put a jump down to a change of mode, which a slow sensor's own past rules out.
+        leapt = abs(step) > limits[STEP_LIMIT, i]
+        if leapt:
+            filtered = reading[i] - step
+        doubt = (0.2 * limits[STEP_LIMIT, i]) ** 2 if leapt else sensors[ssar.VARIANCE, i]
         others_say = reading[i] - own[RESIDUAL]
         if own[DISTRUSTED] < 0.0:
             if abs(reading[i] - filtered) > 0.5 * abs(own[RESIDUAL]):
-                _distrust(own, filtered - others_say, sensors[ssar.VARIANCE, i], 0.0)
+                _distrust(own, filtered - others_say, doubt, 0.0)
             else:  # the filter had followed it here
                 _distrust(own, 0.25 * own[RESIDUAL], own[RESIDUAL_VARIANCE], own[RESIDUAL] / 200.0)
         elif not own[_LEFT_OUT] and count < most:
             miss, variance = sensors[ssar.MISS, i], sensors[ssar.MISS_VARIANCE, i]
+            jumped = leapt or miss * miss > limits[JUMP_LIMIT, i] ** 2 * variance
+            if leapt:
+                miss, variance = step, doubt
             large = _RELEASE * limits[DRIFT_LIMIT, i] * math.sqrt(own[RESIDUAL_VARIANCE])
-            if (
-                miss * miss > limits[JUMP_LIMIT, i] ** 2 * variance
-                and min(abs(miss), 2.0 * abs(own[RESIDUAL])) > large
-            ):
+            if jumped and min(abs(miss), 2.0 * abs(own[RESIDUAL])) > large:
                 _distrust(own, reading[i] - miss - others_say, variance, 0.0)
                 count += 1
         if own[DISTRUSTED] > 0.0:

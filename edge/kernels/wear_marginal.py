@@ -50,14 +50,16 @@ def _advance(h: Floats, belief: Floats, start: float, stop: float) -> None:
     for i in range(belief.shape[1]):
         level, rate = belief[LEVEL, i], belief[RATE, i]
         pp, pr, rr = belief[LEVEL_VARIANCE, i], belief[COVARIANCE, i], belief[RATE_VARIANCE, i]
-        if start <= h[ONSET, i]:
-            early = min(h[ONSET, i], stop) - start
-            level += rate * early
-            pp += early * (2.0 * pr + early * rr)
-            pr += early * rr
-            if h[ONSET, i] < stop:
-                rate, pr, rr = h[LATE_RATE, i], 0.0, h[LATE_VARIANCE, i]
-        late = max(stop - max(start, h[ONSET, i]), 0.0)
+        # No branches, so that the loop vectorises.
+        onset, late_rate, late_variance = h[ONSET, i], h[LATE_RATE, i], h[LATE_VARIANCE, i]
+        early = max(min(onset, stop) - start, 0.0)
+        level += rate * early
+        pp += early * (2.0 * pr + early * rr)
+        begins = (start <= onset) & (onset < stop)
+        rate = late_rate if begins else rate
+        pr = 0.0 if begins else pr + early * rr
+        rr = late_variance if begins else rr
+        late = max(stop - max(start, onset), 0.0)
         factor, mean = grow(h[GROWTH, i] * late)
         reach = mean * late
         drift = h[DRIFT, i] * late

@@ -75,7 +75,7 @@ class Sensors(Monitor):
         self._limits = model.array("limits", suspects.LIMIT_ROWS, d)
         if min(self.unit.min(), self._floors.min(), self._shares.min(), self._limits[:2].min()) <= 0:
             raise EdgeError("the model's scales are not positive; train it again")
-        self._limits[[suspects.DRIFT_LIMIT, suspects.JUMP_LIMIT]] *= settings.tolerance
+        self._limits[[suspects.DRIFT_LIMIT, suspects.JUMP_LIMIT, suspects.STEP_LIMIT]] *= settings.tolerance
         self._strange = model.array("strange", 1)[0] * settings.tolerance**2
         self._gates = self._limits[suspects.JUMP_LIMIT] * settings.cross_check
         self._few = max(d // 3, 1)  # more suspects than this point to the machine
@@ -85,6 +85,7 @@ class Sensors(Monitor):
         self.sensors = np.zeros((ssar.SENSOR_ROWS, d))
         self.sensors[ssar.THETA] = self._floors
         self.ledger = np.zeros((suspects.LEDGER_ROWS, d))
+        self.ledger[suspects.LAST] = np.nan
         self._now = np.zeros(7)
         self._reading, self._trusted = np.zeros(d), np.zeros(d)
         self._check_work = np.zeros((modes, d, d)), np.zeros(modes), np.zeros((3, modes, d))
@@ -183,6 +184,7 @@ class Sensors(Monitor):
                 self._belief, (self._shares, self._centres, self._laws[:, ssar.STATIONARY]), strict=True
             ):
                 belief[:] = prior
+            self.ledger[suspects.LAST] = np.nan
         if step > 0:
             now[_USUAL_STEP] = max(min(step, 2 * now[_USUAL_STEP] or step), 0.9 * now[_USUAL_STEP])
         now[_STARTED], now[_LAST_TIME] = True, time

@@ -22,7 +22,7 @@ _MOST_HELD_OUT_ROWS = 3000  # to a fold
 _MOST_LEARNT_MODES = 6
 _LEAST_DEVIATION = 1e-4  # variance of a healthy sensor's reading about the truth, in standard units
 _LEAST_LIMIT = 4.5  # standard deviations
-_QUANTILE, _MARGIN = 0.998, 1.15
+_QUANTILE, _MARGIN, _STEP_MARGIN = 0.998, 1.15, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,11 @@ def train_sensors(settings: SensorsSettings, features: Features, examples: list[
     )
     model = fit(np.ones(len(values), dtype=bool))
     model.arrays.update(_limits(record))
+    if follows.any():
+        changes = np.abs(np.diff(values, axis=0))[follows[1:]] / unit
+        model.arrays["limits"][suspects.STEP_LIMIT] = _STEP_MARGIN * (
+            np.quantile(changes, 0.9995, axis=0) + steps**0.5
+        )
     shares = ", ".join(f"{name} {np.mean(modes == at):.0%}" for at, name in enumerate(names))
     notes = [
         f"{len(values)} rows used, {sum(len(e.seen) for e in examples) - len(values)} dropped; modes: {shares}"
@@ -137,7 +142,7 @@ def _fit(
         centres.append(centre)
         laws.append([stationary, transition, stationary - transition @ stationary @ transition.T])
     seen = np.array(laws)[:, 0, :d, :d]
-    never = np.array([[1e9], [1e9], [0.0], [0.0]]) * np.ones(d)
+    never = np.array([[1e9], [1e9], [0.0], [0.0], [1e9]]) * np.ones(d)
     return {
         "scaling": scaling,
         "centres": np.array(centres),
@@ -184,6 +189,7 @@ def _held_out(settings: SensorsSettings, features: Features, model: Model, value
 def _limits(record: Floats) -> dict[str, Floats]:
     residuals, variances, misses, miss_variances, distances = record.transpose(1, 0, 2)
     limits = np.zeros((suspects.LIMIT_ROWS, residuals.shape[1]))
+    limits[suspects.STEP_LIMIT] = 1e9
     limits[suspects.LEAST_SD] = 0.5 * residuals.std(axis=0)
     scores = residuals / np.sqrt(variances + limits[suspects.LEAST_SD] ** 2)
     for row, sizes in (
