@@ -71,7 +71,10 @@ def score_prognosis(dataset: Dataset, make_pipeline: Callable[[], Pipeline], tru
         return Scorecard(
             figures | scores, plots=[_last_plot(np.concatenate([r for _, r in lives]), tracks[0].unit)]
         )
-    plots = [_plot(track.name, f"age ({track.unit})", track.unit, rows) for track, rows in lives[:MOST_PLOTS]]
+    plots = [
+        _plot(f"run {track.name}", f"age ({track.unit})", track.unit, rows)
+        for track, rows in lives[:MOST_PLOTS]
+    ]
     return Scorecard(figures | scores | _timeliness([rows for _, rows in lives]), plots=plots)
 
 
