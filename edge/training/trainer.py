@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from edge.analysis.dataset import Piece, is_healthy
+from edge.errors import EdgeError
 from edge.features import Features, Observations
 from edge.features.pca import Pca, PcaSettings
 from edge.modelfile import Model
@@ -34,6 +35,10 @@ def train(
 ) -> Trained:
     """`normal` lists the labels that mean healthy, beside "normal" and none at all."""
     examples = [example for pieces in files for example in _examples(settings, pieces, normal)]
+    activity = np.concatenate([example.seen.activity for example in examples])
+    for name, column in zip(settings.channels, activity.T, strict=True):
+        if len(column) and np.isnan(column).all():
+            raise EdgeError(f"channel {name} has no usable readings in these files; mend it, or leave it out")
     features = settings.make_features()
     if not isinstance(features, Pca):
         return TRAINERS[settings.kind](settings, features, examples)

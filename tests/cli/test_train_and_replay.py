@@ -70,6 +70,8 @@ def test_a_failed_training_leaves_the_model_alone(edge, winding, tmp_path):
     assert edge("train", winding, "winding", tmp_path / "gone.csv").refused("gone.csv", "No such file")
     assert edge("train", winding, "windings", short).refused("did you mean 'winding'?")
     assert edge("train", winding, "winding", short, short, "--label", "cls").refused("label column 'cls'")
+    dead = write_currents(tmp_path / "dead.csv", Motor().run(3000) * [1, np.nan, 1])
+    assert edge("train", winding, "winding", dead).refused("channel ib has no usable readings")
     assert edge("replay", winding, "winding", short).refused("one result needs 200 rows")
     assert (tmp_path / "winding.model").read_bytes() == before
 
