@@ -6,6 +6,7 @@ from scipy.stats import norm
 from edge.kernels import mlp_bootstrap as bootstrap
 from edge.kernels import mlp_marginal as marginal
 from edge.kernels.memory import keep_vector
+from edge.kernels.scaling import standardise
 
 N, UNITS, CLASSES = 20_000, 2, 3
 INPUTS = np.array([0.7, -1.2])
@@ -75,3 +76,13 @@ def test_the_memory_has_the_latest_rows_and_some_of_every_age():
     assert ages[:16].tolist() == list(range(16))
     assert ages[-1] > 45_000
     assert (np.diff(ages[16:]) / ages[16:-1]).max() < 0.13
+
+
+def test_standardising_agrees_with_numpy():
+    rows = np.random.default_rng(0).normal([5, -1e6, 0], [1, 30, 0], (200, 3))
+    rows[::7, 0] = np.nan
+    moments, inputs = np.zeros((3, 3)), np.empty(3)
+    present = [standardise(moments, row, True, inputs) for row in rows]
+    exact = (rows[-1, :2] - np.nanmean(rows[:, :2], axis=0)) / np.nanstd(rows[:, :2], axis=0)
+    np.testing.assert_allclose(inputs, [*exact, 0], rtol=1e-6)
+    assert present[:2] == [2, 3]
