@@ -73,7 +73,7 @@ def growth(_: Path) -> None:
         ("`degradation` particles", wear, 500, "10, 10"),
         ("`classifier` particles", classifier, 500, "10, 10"),
         ("`sensors` sensors", sensors, 6, "1,000, 100"),
-        ("`trajectories` histories", histories, 20, "1, 10"),
+        ("`trajectories` histories", histories, 20, "10, 10"),
         ("monitors", lambda count: wear(monitors=count), 5, "10, 10"),
         ("`states` training rows", lambda count: training("states", count), 50_000, "10, 10"),
         ("`sensors` training rows", lambda count: training("sensors", count), 50_000, "10, 10"),

@@ -1,5 +1,6 @@
 """The loop. This one thread owns every filter; the others only fill and drain bounded queues."""
 
+import ctypes
 import logging
 import math
 import threading
@@ -25,6 +26,9 @@ _LONGEST_WAIT_S = 0.25  # also how soon a signal is noticed
 _SOURCES_WAIT_S = 1.0
 _DRAIN_S, _LAST_SAVE_S = 1.0, 8.0
 _URGENT_STATUS_S = 1.0  # the least time between statuses that report a change
+
+# glibc keeps what a burst or an outage has freed, in a pool for each thread, unless it is asked.
+_release_free_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
 
 
 class Daemon:
@@ -89,6 +93,7 @@ class Daemon:
         if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else SAVE_EVERY_S):
             self._saved = now
             self._machines.save(whole=False)
+            _release_free_memory(0)
         every_s = self._config.mqtt.status_every_s
         if now - self._status_sent < min(_URGENT_STATUS_S, every_s) or now - self._status_checked < min(
             _LONGEST_WAIT_S, every_s

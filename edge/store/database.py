@@ -13,7 +13,9 @@ _ROW_BYTES = 16  # what SQLite adds to a payload
 _MOST_BYTES_TO_CHECK = 16 << 20  # a larger file would delay the start; its damage shows when it is read
 _PAGE_ROWS = 500
 
+# Small pages, since a commit writes the whole of each page that it touches.
 _SCHEMA = f"""
+PRAGMA page_size = 1024;
 BEGIN;
 CREATE TABLE topics (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
 CREATE TABLE outbox (id INTEGER PRIMARY KEY, topic INTEGER NOT NULL, change INTEGER NOT NULL, payload BLOB NOT NULL);

@@ -15,7 +15,7 @@ from edge.monitors.base import Snapshot
 
 VERSION = 1
 
-_PART_BYTES = 1000  # four to a page
+_PART_BYTES = 896  # with its key, one to a page
 _DTYPES = ("<f8", "<i8", "<u8")
 
 

@@ -29,7 +29,7 @@ def test_a_full_store_drops_old_routine_messages_before_changes_and_stops_growin
     assert kept[:19] == list(range(1, 19_000, 1000))
     assert kept[19] > 18_000
     assert dropped + db.messages == 20_000
-    assert max(sizes[20:]) <= 1.1 * sizes[10] < 90
+    assert max(sizes[20:]) <= 1.1 * sizes[10] < 350
 
 
 def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
@@ -41,7 +41,7 @@ def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
     for snapshot in (SNAPSHOT, SNAPSHOT, changed):
         keeper._commit({"m": pack_state(snapshot, 7)})
     keeper.close(5)
-    assert written == [26, 2]
+    assert written == [28, 2]
     found = unpack_state(Database(tmp_path / "edge.db").state("m"), 7)
     assert all(
         np.array_equal(found[name], array) and found[name].dtype == array.dtype
