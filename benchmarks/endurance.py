@@ -68,7 +68,7 @@ def soak(folder: Path) -> None:
                     "plant/compressor-4",
                     dict(zip(fleet.COLUMNS, lives[60 * hour : 60 * hour + 60].T.tolist(), strict=True)),
                 )
-                until(lambda: daemon.cpu_percent(0.02) < 60)
+                until(lambda: daemon.cpu_percent(0.02) < 60 and daemon.status() == psutil.STATUS_SLEEPING)
             if proxy.mode == "open":
                 site.scada.raw.clear()
                 status = site.scada.latest(
