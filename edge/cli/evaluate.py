@@ -91,6 +91,8 @@ def _score(config: ConfigFile, dataset: Dataset, arguments: argparse.Namespace) 
     if arguments.truth_file:
         chunks = Recording(arguments.truth_file, Dialect(columns=("life",)), ("life",)).chunks()
         after_end = tuple(np.concatenate([chunk.block.values[:, 0] for chunk in chunks]).tolist())
+        if not np.isfinite(after_end).all():
+            raise EdgeError(f"{arguments.truth_file}: every run needs a finite number for its remaining life")
     dataset = dataclasses.replace(dataset, extra=(arguments.truth,) if arguments.truth else ())
     return score_prognosis(
         dataset, make_pipeline, Truth(arguments.truth, after_end, arguments.last, arguments.cap)

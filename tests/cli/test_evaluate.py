@@ -89,6 +89,8 @@ def test_the_truth_of_a_prognosis_may_come_from_the_limit_a_column_or_a_file(edg
     assert edge("evaluate", config, "m", part, part, "--truth-file", tmp_path / "rul.txt").refused(
         "1 numbers, and there are 2 runs"
     )
+    unknown = write(tmp_path / "unknown.txt", "110\nnan\n")
+    assert edge("evaluate", config, "m", part, part, "--truth-file", unknown).refused("a finite number")
 
 
 def test_prognosis_scores_by_hand():
