@@ -46,7 +46,12 @@ class Machines:
             self.sources.pop(name).stop()
         for name in recipes.keys() - self.sources.keys():
             context = Context(
-                config.node.id, config.mqtt, config.wanted(name), self._ready, config.codes(name)
+                config.node.id,
+                config.mqtt,
+                config.wanted(name),
+                self._ready,
+                config.codes(name),
+                config.windows(name),
             )
             self.sources[name] = SOURCES[config.sources[name].kind](name, config.sources[name], context)
             self.sources[name].start()
