@@ -52,6 +52,10 @@ class PrognosisSettings(MonitorSettings, frozen=True, kw_only=True):
     def time_channel(self) -> str | None:
         return self.time
 
+    @property
+    def life_unit(self) -> str:
+        return self.unit or self.time or "h"
+
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "time": self.time}
 
@@ -150,7 +154,7 @@ class Prognoser(Monitor):
             "outlook": outlook,
             "quality": _QUALITIES[int(self._life[_QUALITY])],
             **{name: life if life < math.inf else None for name, life in zip(shares, lives, strict=True)},
-            "unit": settings.unit or settings.time or "h",
+            "unit": settings.life_unit,
         }
 
     def resume(self, snapshot: Snapshot) -> None:

@@ -60,21 +60,19 @@ class Config:
 
     def codes(self, source: str) -> Codes:
         """How to read the text in a source's label channels."""
-        taught = [
-            p.settings
-            for p in self.pipelines.values()
-            if p.settings.source == source and p.settings.label_codes
-        ]
+        taught = [p.settings for p in self._readers(source) if p.settings.label_codes]
         return {name: settings.label_code for settings in taught for name in settings.side_channels if name}
 
     def windows(self, source: str) -> tuple[int, ...]:
-        readers = [p for p in self.pipelines.values() if p.settings.source == source]
+        readers = self._readers(source)
         return tuple({1 if p.settings.features.timing_channels else p.front.features.window for p in readers})
 
     def wanted(self, source: str) -> tuple[str, ...]:
         """The channels that monitors read from a source."""
-        readers = [p.settings for p in self.pipelines.values() if p.settings.source == source]
-        return tuple(dict.fromkeys(name for settings in readers for name in settings.inputs))
+        return tuple(dict.fromkeys(name for p in self._readers(source) for name in p.settings.inputs))
+
+    def _readers(self, source: str) -> list[Pipeline]:
+        return [pipeline for pipeline in self.pipelines.values() if pipeline.settings.source == source]
 
 
 class ConfigFile:

@@ -46,7 +46,7 @@ def train_degradation(settings: DegradationSettings, features: Features, example
     fleet = np.concatenate([found[np.linspace(0, len(found) - 1, each).astype(int)] for _, found in laws])
     typical = math.exp(log_lives.mean())
     arrays = {"fleet": fleet, "summary": np.array([typical, stretch, math.copysign(1, laws[0][0].span)])}
-    unit = settings.unit or settings.time or "h"
+    unit = settings.life_unit
     notes = [f"runs used: {len(laws)}; a typical life is {typical:.4g} {unit}"]
     if len(laws) < len(lives):
         notes.append(f"runs left out as too short or not moving toward the limit: {len(lives) - len(laws)}")

@@ -80,7 +80,7 @@ def train_trajectories(
         "wear_axis": np.r_[-start @ axis, axis],
         "summary": np.array([max(worst_end, 1.0), np.linalg.norm(axis), from_new]),
     }
-    unit = settings.unit or settings.time or "h"
+    unit = settings.life_unit
     notes += [
         f"runs used: {len(lives)}, lasting {shelf.lengths.min():.4g} to {shelf.lengths.max():.4g} {unit}; "
         f"operating regimes: {len(arrays['regimes'])}; health indices: {curves.shape[2]}"
