@@ -11,8 +11,8 @@ from benchmarks import accuracy_sensors as estimators
 from benchmarks.accuracy_lives import synthetic_oil
 from benchmarks.common import Bench, lives, percent, run_parts, table
 from edge.analysis.prognosis import precision_index
+from edge.engine.pipeline import Pipeline
 from edge.kernels import wear_sir
-from edge.runtime.pipeline import Pipeline
 from edge.simulate import engine, turbine
 from tests.support.monitors import block_for, fit, settings_for
 
@@ -260,7 +260,7 @@ def chi_squared(folder: Path) -> None:
             pipeline = Pipeline(settings)
             results = []
             for _ in pipeline.feed(block_for(settings, run[:21]), every=True):
-                results.append(pipeline.result())
+                results.append(pipeline.result().fields())
             cloud = pipeline.monitor.snapshot()["cloud"]
             rates = cloud[wear_sir.RATE] / (cloud[wear_sir.LEVEL] - 1 + 5.6 / pipeline.monitor.span)
             bias = abs(rates @ cloud[wear_sir.WEIGHT] - np.log(5.6 / 7.5) / end)

@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 
 from benchmarks.common import hardware, table
 from benchmarks.peers import best
+from edge.engine.pipeline import Pipeline
 from edge.kernels import hmm, wear_sir
-from edge.runtime.pipeline import Pipeline
 from tests.support.monitors import block_for, fit, settings_for
 
 _ENVIRONMENTS = {
@@ -102,7 +102,7 @@ def wear(folder: Path) -> list[list[str]]:
     monitor = pipelines[-1].monitor
     level, rate = monitor.snapshot()["cloud"][[wear_sir.LEVEL, wear_sir.RATE]]
     cloud = np.column_stack([1 + (level - 1) * monitor.span, rate * monitor.span])
-    ours = best(lambda: lambda: [monitor.result()["rul"] for _ in range(50)].pop(), 50)
+    ours = best(lambda: lambda: [monitor.result().rul for _ in range(50)].pop(), 50)
     return [
         *found,
         compare(
@@ -147,7 +147,7 @@ def states(folder: Path) -> list[list[str]]:
     }
 
     def p(pipeline: Pipeline) -> list[float]:
-        return list(pipeline.result()["p"].values())[:3]
+        return list(pipeline.result().p.values())[:3]
 
     return [
         compare(
@@ -190,7 +190,7 @@ def trained_sensors(count: int, rows: int) -> tuple[Any, Any, Any]:
 def sensors(folder: Path) -> list[list[str]]:
     settings, model, new = trained_sensors(22, 1000)
     offset, unit, _ = model.arrays["scaling"]
-    ours = stepping(settings, model, new, lambda p: (list(p.result()["estimate"].values()) - offset) / unit)
+    ours = stepping(settings, model, new, lambda p: (list(p.result().estimate.values()) - offset) / unit)
     job = {name: model.arrays[name] for name in ("centres", "laws", "switches")}
     return [
         compare(
@@ -220,7 +220,7 @@ def classifier(folder: Path) -> list[list[str]]:
     pipeline = Pipeline(settings)
     error = np.mean(
         [
-            pipeline.result()["state"] != str(labels[row])
+            pipeline.result().state != str(labels[row])
             for row, _ in pipeline.feed(block_for(settings, rows), every=True)
         ]
     )

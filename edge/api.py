@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from edge.config import ConfigFile
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError, listing
-from edge.runtime.config import ConfigFile
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.encodings import plain
 from edge.samples import Block, Floats, usable
-from edge.uplink.encodings import plain
 
 
 class Monitor:
@@ -56,7 +56,7 @@ class Monitor:
             return []
         block = Block(self.channels, np.where(usable(values), values, np.nan), times.ravel(), gap=gap)
         results = [
-            plain(self._pipeline.result()) | {"row": self._rows + row}
+            plain(self._pipeline.result().fields()) | {"row": self._rows + row}
             for row, _ in self._pipeline.feed(block, every=True)
         ]
         self._rows += len(block)

@@ -1,3 +1,9 @@
+import os
+
+# The tests run side by side, and a pool of threads in each would only fight for the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

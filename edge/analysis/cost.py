@@ -7,21 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.config import Config
+from edge.engine.pipeline import Pipeline
 from edge.monitors.base import EACH
 from edge.monitors.baseline import Baseline
 from edge.monitors.degradation import DegradationSettings
 from edge.monitors.sensors import Sensors
-from edge.runtime.config import Config
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.encodings import ENCODINGS
+from edge.mqtt.messages import envelope
 from edge.runtime.reporter import Reporter
 from edge.samples import Block, Floats
-from edge.sources.base import SourceSettings, Tally
+from edge.sources.base import Counters, SourceSettings
 from edge.sources.frames import FrameReader
 from edge.sources.lines import LineReader
 from edge.sources.messages import MessageReader, MqttSettings
 from edge.sources.serial import SerialSettings
-from edge.uplink.encodings import ENCODINGS
-from edge.uplink.messages import envelope
 from firmware_bridge import Frame, encode
 
 _BLOCK_S = 0.02  # about how often a fast source is read
@@ -75,19 +75,19 @@ def _noise(start: int, rows: int, channels: int) -> Floats:
 def _reader(
     source: SourceSettings, channels: tuple[str, ...], rows: int
 ) -> Callable[[int], Callable[[], object]] | None:
-    values, tally = _noise(0, rows, len(channels)).round(3), Tally("bench")
+    values, counters = _noise(0, rows, len(channels)).round(3), Counters("bench")
     if isinstance(source, MqttSettings):
         plain = MqttSettings(kind="mqtt", topic="bench", rate_hz=source.rate_hz)
-        messages = MessageReader(plain, channels, tally, {})
+        messages = MessageReader(plain, channels, counters, {})
         payload = json.dumps(dict(zip(channels, values.T.tolist(), strict=True))).encode()
         return lambda turn: lambda: messages.feed("bench", payload, turn)
     if not isinstance(source, SerialSettings):
         return None
     if source.format == "csv":
-        lines = LineReader(channels, source.rate_hz, tally)
+        lines = LineReader(channels, source.rate_hz, counters)
         text = "".join(",".join(map(str, row)) + "\n" for row in values.tolist()).encode()
         return lambda turn: lambda: lines.feed(text, turn)
-    frames = FrameReader(channels, source.rate_hz, tally)
+    frames = FrameReader(channels, source.rate_hz, counters)
     parts = np.array_split(values.astype(np.int16), -(-values.size // 256))
 
     def prepare(turn: int) -> Callable[[], object]:

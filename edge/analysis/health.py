@@ -9,9 +9,10 @@ import numpy as np
 from edge.analysis.dataset import Dataset
 from edge.analysis.replay import Run, replay
 from edge.analysis.scorecard import MOST_PLOTS, Plot, Scorecard, mean
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.monitors.base import LEARNING, NORMAL, OFF, is_healthy
-from edge.runtime.pipeline import Pipeline
+from edge.monitors.results import Health
 from edge.samples import Bools
 
 
@@ -106,11 +107,12 @@ def _tracks(dataset: Dataset, make_pipeline: Callable[[], Pipeline]) -> list[_Tr
             tracks[run] = _Track(run.piece.run)
             plotted |= {run} if len(tracks) <= MOST_PLOTS else set()
         track, result = tracks[run], run.pipeline.result()
+        assert isinstance(result, Health)
         track.times_s.append(run.time_s)
         track.labels.append(run.piece.label or "")
-        track.states.append(result["state"])
+        track.states.append(result.state)
         if run in plotted:
-            track.p.append(result["p"])
+            track.p.append(result.p)
     return list(tracks.values())
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from edge.analysis.dataset import Dataset
 from edge.analysis.replay import Run, replay
 from edge.analysis.scorecard import MOST_PLOTS, Plot, Scorecard, mean
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.monitors.base import LEARNING
 from edge.monitors.degradation import Degradation
 from edge.monitors.prognosis import Prognoser
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Floats
 
 _ALPHA, _HORIZON_ALPHA = 0.2, 0.1
@@ -85,12 +85,13 @@ def _tracks(dataset: Dataset, make_pipeline: Callable[[], Pipeline], truth: Trut
         assert isinstance(monitor, Prognoser)
         track, result = tracks.setdefault(run, _Track(run.piece.run)), monitor.result()
         stated = block.values[run.row, block.channels.index(truth.column)] if truth.column else math.nan
-        unknown = math.nan if result["outlook"] == LEARNING else math.inf
+        unknown = math.nan if result.outlook == LEARNING else math.inf
         forecast = [
-            unknown if result[key] is None else result[key] for key in ("rul", "rul_lo", "rul_hi", "jitp")
+            unknown if life is None else life
+            for life in (result.rul, result.rul_lo, result.rul_hi, result.jitp)
         ]
         track.rows.append([monitor.now, stated, *forecast])
-        track.unit = result["unit"]
+        track.unit = result.unit
         if isinstance(monitor, Degradation):
             track.has_limit = True
             if track.failed_at is None and monitor.past_limit:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from edge.analysis.dataset import Dataset, Piece
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
-from edge.runtime.pipeline import Pipeline
-from edge.uplink.messages import Fields, envelope
+from edge.mqtt.messages import Fields, envelope
 
 
 @dataclass(eq=False)
@@ -22,7 +22,11 @@ class Run:
 
     def message(self) -> Fields:
         """As the daemon would publish it, with `row`, `run` and any `label`."""
-        fields = {**self.pipeline.result(), "row": self.piece.first_row + self.row, "run": self.piece.run}
+        fields = {
+            **self.pipeline.result().fields(),
+            "row": self.piece.first_row + self.row,
+            "run": self.piece.run,
+        }
         if self.piece.label is not None:
             fields["label"] = self.piece.label
         return envelope(fields, self.time_s, boot=0, seq=self.results - 1)

@@ -7,10 +7,10 @@ import numpy as np
 
 from edge.analysis.dataset import Dataset
 from edge.analysis.scorecard import MOST_PLOTS, Plot, Scorecard, mean
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.monitors.sensors import Sensors
 from edge.progress import progress
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Block, Bools, Floats
 
 LARGEST_FAULT_SD = 10.0
@@ -39,7 +39,7 @@ def fault_errors(misses: Floats, offsets: Floats) -> tuple[Floats, Floats, Float
 
 def estimates(pipeline: Pipeline, block: Block) -> tuple[Floats, Bools]:
     """Each row's estimates, and whether each sensor was named."""
-    results = [pipeline.result() for _ in pipeline.feed(block, every=True)]
+    results = [pipeline.result().fields() for _ in pipeline.feed(block, every=True)]
     values = np.array([list(result["estimate"].values()) for result in results], dtype=np.float64)
     return values, np.array([[name in result["suspects"] for name in block.channels] for result in results])
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from edge.analysis.cost import costs
 from edge.cli.values import positive
+from edge.config import ConfigFile
 from edge.kernels import native
-from edge.runtime.config import ConfigFile
+from edge.mqtt.encodings import to_json
+from edge.mqtt.outbox import MAX_BYTES
 from edge.sources.base import QUEUE_BYTES
-from edge.uplink.encodings import to_json
-from edge.uplink.outbox import MAX_BYTES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,9 @@ import argparse
 import signal
 from pathlib import Path
 
-from edge.broker import BrokerSettings
+from edge.config import ConfigFile
 from edge.errors import EdgeError, SettingError
-from edge.runtime.config import ConfigFile
+from edge.mqtt.broker import BrokerSettings
 
 _FILES = ("password_file", "ca_file", "cert_file", "key_file")
 

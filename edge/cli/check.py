@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
+from edge.config import ConfigFile
 from edge.errors import printable
 from edge.monitors.baseline import Baseline
-from edge.runtime.config import ConfigFile
-from edge.uplink.messages import asset_topic
+from edge.mqtt.messages import asset_topic
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

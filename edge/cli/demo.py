@@ -15,7 +15,6 @@ from pathlib import Path
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edge.broker import BrokerSettings
 from edge.cli.brokers import interrupt_on_signals
 from edge.cli.values import positive
 from edge.dashboard.board import Board
@@ -23,6 +22,7 @@ from edge.dashboard.feed import Feed, Message
 from edge.dashboard.server import Server
 from edge.dashboard.terminal import Transcript
 from edge.errors import EdgeError
+from edge.mqtt.broker import BrokerSettings
 from edge.simulate import broker
 from edge.simulate.plant import STORY_S, Plant
 

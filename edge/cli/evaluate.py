@@ -16,10 +16,10 @@ from edge.analysis.sensors import score_sensors
 from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset
 from edge.cli.values import count, positive
+from edge.config import ConfigFile
 from edge.errors import EdgeError
+from edge.mqtt.encodings import to_json
 from edge.recordings import Dialect, Recording
-from edge.runtime.config import ConfigFile
-from edge.uplink.encodings import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

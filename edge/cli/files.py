@@ -7,9 +7,9 @@ from pathlib import Path
 
 from edge.analysis.dataset import Dataset
 from edge.cli.values import names, positive
+from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.recordings import Dialect
-from edge.runtime.config import ConfigFile
 from edge.sources.file import FileSettings
 
 

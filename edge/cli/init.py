@@ -8,10 +8,10 @@ from pathlib import Path
 
 from edge.cli.values import names, positive
 from edge.commissioning.sample import Sample, read_sample
-from edge.commissioning.starter import EACH_CHANNEL, KINDS, Wishes, compose, save
+from edge.commissioning.starter import EACH_CHANNEL, KINDS, InitOptions, compose, save
+from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, printable
 from edge.recordings import Dialect
-from edge.runtime.config import ConfigFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,8 +60,8 @@ def _initialise(arguments: argparse.Namespace) -> Iterator[str]:
         sample = read_sample(
             arguments.sample, Dialect(arguments.channels, encoding=arguments.encoding, sheet=arguments.sheet)
         )
-    flags = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Wishes)}
-    text, guesses = compose(arguments.kind, dataclasses.replace(Wishes(**flags), sample=sample))
+    flags = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(InitOptions)}
+    text, guesses = compose(arguments.kind, dataclasses.replace(InitOptions(**flags), sample=sample))
     save(text, path, arguments.force)
     yield f"wrote {path}"
     config, monitor = ConfigFile(path), KINDS[arguments.kind].monitor

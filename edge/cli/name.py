@@ -6,9 +6,9 @@ import sys
 
 from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, open_dataset
+from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.modelfile import save_model
-from edge.runtime.config import ConfigFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

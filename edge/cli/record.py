@@ -8,8 +8,8 @@ from pathlib import Path
 from edge.cli.values import count, names, positive
 from edge.commissioning.recorder import Limits, Recorder
 from edge.commissioning.spelling import counted
+from edge.config import ConfigFile
 from edge.errors import EdgeError
-from edge.runtime.config import ConfigFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ import argparse
 from edge.analysis.replay import replay
 from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, open_dataset
-from edge.runtime.config import ConfigFile
-from edge.uplink.encodings import to_json
+from edge.config import ConfigFile
+from edge.mqtt.encodings import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.broker import BrokerSettings
 from edge.cli.assets import add_asset_argument, chosen_asset
+from edge.config import ConfigFile
 from edge.errors import EdgeError
-from edge.link import Link
-from edge.runtime.config import ConfigFile
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.link import Link
+from edge.mqtt.messages import monitor_topic
 from edge.sources.payloads import PayloadError, decode
-from edge.uplink.messages import monitor_topic
 
 _WAIT_S = 10.0
 

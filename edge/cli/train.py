@@ -5,9 +5,9 @@ import sys
 
 from edge.analysis.dataset import UNTIMED
 from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset
+from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.modelfile import save_model
-from edge.runtime.config import ConfigFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,14 +8,14 @@ import sys
 import time
 from contextlib import suppress
 
-from edge.broker import BrokerSettings
 from edge.cli.brokers import add_broker_arguments, interrupt_on_signals, read_broker
 from edge.cli.values import positive
 from edge.dashboard.board import Board
 from edge.dashboard.feed import Feed, Message
 from edge.errors import EdgeError
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.encodings import to_json
 from edge.settings import check_topic_level
-from edge.uplink.encodings import to_json
 
 _MOST_WAITING = 256  # lines; past that the broker is kept waiting
 _REDRAW_S = 0.5

@@ -11,15 +11,15 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from edge.broker import BrokerSettings
 from edge.commissioning import topic_probe
 from edge.commissioning.sample import read_sample
 from edge.commissioning.spelling import counted
+from edge.config import ConfigFile
 from edge.errors import EdgeError, SettingError, listing, printable, suggest
 from edge.monitors.base import EACH
+from edge.mqtt.broker import BrokerSettings
 from edge.progress import progress
 from edge.recordings.writer import RecordingWriter
-from edge.runtime.config import ConfigFile
 from edge.samples import Block
 from edge.settings import check_distinct
 from edge.sources import SOURCES, Context, SourceSettings
@@ -84,7 +84,7 @@ class Recorder:
             raise EdgeError(f"nothing was recorded from source {self._name}: {self._why_empty()}")
 
     def losses(self) -> str:
-        counts = self._source.tally.counts
+        counts = self._source.counters.counts
         kinds = [
             f"{counts[kind]:,} {kind}"
             for kind in ("malformed", "lost", "missing", "repeated")
@@ -160,7 +160,7 @@ class Recorder:
             while not self._stopping() and time.monotonic() - began < self._limits.seconds:
                 if isinstance(self._settings, FileSettings) and source.problem:
                     self.ending = source.problem
-                    self.failure = source.problem if source.tally.counts["malformed"] else ""
+                    self.failure = source.problem if source.counters.counts["malformed"] else ""
                     break
                 self._ready.clear()
                 if (block := source.take()) is None:
@@ -179,9 +179,9 @@ class Recorder:
     def _wait_until_connected(self) -> None:
         """Later faults are ridden out, as by the daemon. One at the start is for the user to put right."""
         source, deadline = self._source, time.monotonic() + topic_probe.CONNECT_S
-        while not (source.connected or source.tally.counts["rows"] or self._stopping()):
+        while not (source.connected or source.counters.counts["rows"] or self._stopping()):
             if source.problem or time.monotonic() > deadline:
-                if source.tally.counts["rows"]:  # a short file, played since the look above
+                if source.counters.counts["rows"]:  # a short file, played since the look above
                     return
                 raise EdgeError(f"source {self._name} cannot be read: {source.problem or 'no answer'}")
             time.sleep(0.005)
@@ -232,7 +232,7 @@ class Recorder:
         return False
 
     def _why_empty(self) -> str:
-        counts = self._source.tally.counts
+        counts = self._source.counters.counts
         if self.ending:
             return self.ending
         if self._others:

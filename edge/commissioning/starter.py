@@ -13,9 +13,9 @@ import numpy as np
 from edge.commissioning import ports
 from edge.commissioning.sample import Sample, tells_age
 from edge.commissioning.spelling import source_table, toml_line
+from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, suggest
 from edge.monitors.sensors import MOST_SENSORS
-from edge.runtime.config import ConfigFile
 from edge.samples import Floats
 
 EACH_CHANNEL = "{channel}"  # in a topic: each channel has its own
@@ -29,7 +29,7 @@ _ENCODER = re.compile(r"enc|teeth|tooth", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Wishes:
+class InitOptions:
     """What the user has said. Whatever is None or empty gets the kind's default."""
 
     sample: Sample | None = None
@@ -53,7 +53,7 @@ class Wishes:
 class Draft:
     """A config in the making."""
 
-    wishes: Wishes
+    options: InitOptions
     sent: tuple[str, ...]  # every channel of the source
     rate_hz: float | None
     watched: tuple[str, ...] = ()  # those in the monitor's `channels`
@@ -68,7 +68,7 @@ class Draft:
 
     def readings(self, channel: str) -> Floats:
         """Those in the sample, if there is one."""
-        return self.wishes.sample.readings(channel) if self.wishes.sample else np.empty(0)
+        return self.options.sample.readings(channel) if self.options.sample else np.empty(0)
 
     def chosen(self, flag: str, channel: str | None) -> str | None:
         if channel is not None and channel not in self.sent:
@@ -84,7 +84,7 @@ class Kind:
     source: str
     channels: tuple[str, ...]
     fill: Callable[[Draft], None]
-    flags: tuple[str, ...]  # the wishes that are for some kinds only
+    flags: tuple[str, ...]  # the options that are for some kinds only
     learn: str | None = None
     # Those with a format are on a serial port by default, and the others on MQTT.
     format: str | None = None
@@ -110,8 +110,8 @@ def _motor(draft: Draft) -> None:
 
 
 def _engine(draft: Draft) -> None:
-    wishes = draft.wishes
-    pulse, encoder = draft.chosen("--pulse", wishes.pulse), draft.chosen("--encoder", wishes.encoder)
+    options = draft.options
+    pulse, encoder = draft.chosen("--pulse", options.pulse), draft.chosen("--encoder", options.encoder)
     # By name; or else by shape, since a pulse has two levels and comes less often than an encoder's teeth.
     square = sorted((edges, name) for name in draft.sent if (edges := _rising_edges(draft.readings(name))))
     encoder = encoder or next((name for name in draft.sent if _ENCODER.search(name) and name != pulse), None)
@@ -135,8 +135,8 @@ def _engine(draft: Draft) -> None:
     )
     if not measured:
         draft.guesses.append("threshold is 0.5; it should be half the height of the pulses.")
-    draft.set("strokes", wishes.strokes or 2, "2 or 4")
-    if wishes.strokes is None:
+    draft.set("strokes", options.strokes or 2, "2 or 4")
+    if options.strokes is None:
         draft.guesses.append("strokes is 2; a four-stroke engine needs 4.")
 
 
@@ -159,10 +159,10 @@ def _turbine(draft: Draft) -> None:
 
 
 def _wear(draft: Draft) -> None:
-    wishes = draft.wishes
-    columns = wishes.sample.numeric if wishes.sample and not wishes.channels else draft.sent
-    time = wishes.time or next(filter(tells_age, columns), None)
-    if time and wishes.sample and not wishes.channels:
+    options = draft.options
+    columns = options.sample.numeric if options.sample and not options.channels else draft.sent
+    time = options.time or next(filter(tells_age, columns), None)
+    if time and options.sample and not options.channels:
         if time not in columns:
             raise EdgeError(f"--time is {time!r}, which is not a column of numbers; {suggest(time, columns)}")
         draft.sent = tuple(name for name in columns if name == time or name in draft.sent)
@@ -176,8 +176,8 @@ def _wear(draft: Draft) -> None:
         draft.set("time", time, "the channel that tells age; life is in its unit")
     else:
         draft.offer("time", "cycle", "a channel that tells age; without one, running hours are counted")
-    if wishes.limit is not None:
-        draft.set("limit", wishes.limit, "the reading at which the machine has failed")
+    if options.limit is not None:
+        draft.set("limit", options.limit, "the reading at which the machine has failed")
         return
     # No data can tell where failure lies. This one only lets the config run.
     seen = draft.readings(others[0]) if others else np.empty(0)
@@ -233,32 +233,32 @@ KINDS = {
 }
 
 
-def compose(name: str, wishes: Wishes) -> tuple[str, list[str]]:
+def compose(name: str, options: InitOptions) -> tuple[str, list[str]]:
     """The config's text, and what in it is a guess."""
-    kind, sample = KINDS[name], wishes.sample
+    kind, sample = KINDS[name], options.sample
     for other, its in KINDS.items():
         for flag in its.flags:
-            if getattr(wishes, flag) is not None and flag not in kind.flags:
+            if getattr(options, flag) is not None and flag not in kind.flags:
                 raise EdgeError(f"--{flag} is for a kind such as {other}, not for {name}")
-    named = wishes.channels or (sample.channels if sample else ())
-    roles = [role for role in (wishes.pulse, wishes.encoder) if role]
-    usual = [channel for channel in kind.channels if not (channel == "pulse" and wishes.pulse)]
-    rate_hz = wishes.rate_hz or (sample.rate_hz if sample else None)
-    draft = Draft(wishes, named or tuple(dict.fromkeys([*usual, *roles])), rate_hz or kind.rate_hz)
+    named = options.channels or (sample.channels if sample else ())
+    roles = [role for role in (options.pulse, options.encoder) if role]
+    usual = [channel for channel in kind.channels if not (channel == "pulse" and options.pulse)]
+    rate_hz = options.rate_hz or (sample.rate_hz if sample else None)
+    draft = Draft(options, named or tuple(dict.fromkeys([*usual, *roles])), rate_hz or kind.rate_hz)
     if not named:
         draft.guesses.append(f"The channels are {listing(draft.sent)}; --channels or --sample names yours.")
     if kind.rate_hz and not rate_hz:
         draft.guesses.append(f"rate_hz is {kind.rate_hz:g}; `edge probe` measures yours.")
-    elif kind.rate_hz and not wishes.rate_hz:
+    elif kind.rate_hz and not options.rate_hz:
         draft.guesses.append(f"rate_hz is {rate_hz:g}, from the sample's times.")
     kind.fill(draft)
     if not draft.watched:
         raise EdgeError(f"no channel is left to watch: {listing(draft.sent)} only tell time")
-    asset = kind.asset if wishes.asset is None else wishes.asset
+    asset = kind.asset if options.asset is None else options.asset
     draft.set("channels", draft.watched)
     draft.set("asset", asset, "the machine's name, in its topics")
-    draft.set("url", wishes.broker or "mqtt://127.0.0.1:1883", "mqtts:// for TLS")
-    draft.set("learn", kind.learn if wishes.learn is None else wishes.learn)
+    draft.set("url", options.broker or "mqtt://127.0.0.1:1883", "mqtts:// for TLS")
+    draft.set("learn", kind.learn if options.learn is None else options.learn)
     source = _source(kind, draft, asset)
     text = "".join(files(__package__).joinpath(f"{part}.toml").read_text("utf-8") for part in ("base", name))
     blanks = draft.lines | {"title": kind.title, "source": source, "source_name": kind.source}
@@ -288,19 +288,19 @@ def save(text: str, path: Path, force: bool) -> None:
 
 
 def _source(kind: Kind, draft: Draft, asset: str) -> str:
-    wishes = draft.wishes
-    serial = any(wish is not None for wish in (wishes.port, wishes.baud, wishes.format))
-    if serial and wishes.topic is not None:
+    options = draft.options
+    serial = any(wish is not None for wish in (options.port, options.baud, options.format))
+    if serial and options.topic is not None:
         raise EdgeError(
             "--topic is for sensors on MQTT, and --port, --baud and --format for a serial one; not both"
         )
-    if serial or (kind.format and wishes.topic is None):
+    if serial or (kind.format and options.topic is None):
         return _serial_source(kind, draft)
-    topic = f"plant/{asset}" if wishes.topic is None else wishes.topic
-    if wishes.topic is None:
+    topic = f"plant/{asset}" if options.topic is None else options.topic
+    if options.topic is None:
         draft.guesses.append(f"The topic is {topic}; `edge probe --topic '#'` shows yours.")
     # A historian's export may be far slower than the live tags, so only a waveform takes the sample's rate.
-    keys: dict[str, object] = {"kind": "mqtt", "rate_hz": draft.rate_hz if kind.rate_hz else wishes.rate_hz}
+    keys: dict[str, object] = {"kind": "mqtt", "rate_hz": draft.rate_hz if kind.rate_hz else options.rate_hz}
     if EACH_CHANNEL in topic:
         keys |= {"hold_s": 60, "topics": {name: topic.replace(EACH_CHANNEL, name) for name in draft.sent}}
     else:
@@ -314,14 +314,14 @@ def _source(kind: Kind, draft: Draft, asset: str) -> str:
 
 
 def _serial_source(kind: Kind, draft: Draft) -> str:
-    wishes = draft.wishes
-    if wishes.port:
-        port = str(ports.stable_name(wishes.port))
+    options = draft.options
+    if options.port:
+        port = str(ports.stable_name(options.port))
     else:
         plugged = [found.name for found in ports.list_ports() if found.usb]
         port = str(plugged[0]) if len(plugged) == 1 else _NO_PORT
         draft.guesses.append(f"The port is {port}; `edge probe` lists the ports.")
-    baud, encoding = wishes.baud, wishes.format or kind.format or "csv"
+    baud, encoding = options.baud, options.format or kind.format or "csv"
     if baud is None:
         baud = 921_600 if (draft.rate_hz or 0) >= _LEAST_WAVEFORM_HZ else 115_200
         draft.guesses.append(f"It expects {encoding} at {baud} baud; `edge probe PORT` finds both.")

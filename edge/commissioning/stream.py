@@ -9,7 +9,7 @@ import numpy as np
 from edge.commissioning.spelling import rounded
 from edge.samples import Block, Floats
 from edge.settings import MAX_CHANNELS, MAX_NAME_LENGTH
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.frames import FrameReader
 from edge.sources.lines import MAX_LINE_BYTES, LineReader
 from firmware_bridge import Decoder
@@ -35,7 +35,7 @@ class Readings:
     faults: dict[str, tuple[int, str]]  # for each counter: how many, and the first one's reason
 
 
-class _Faults(Tally):
+class _Faults(Counters):
     """Keeps the first reason of each kind, and logs nothing."""
 
     def __init__(self) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.broker import BrokerSettings
 from edge.commissioning.spelling import counted, source_table
 from edge.commissioning.survey import BARE, MOST_NAME_CHARS, MOST_TOPICS, Survey, Topic, short_names
 from edge.errors import EdgeError
-from edge.link import Link
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.link import Link
 
 CONNECT_S = 10.0
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from edge.dashboard.feed import Message
 from edge.dashboard.series import Series
-from edge.uplink.messages import Fields
+from edge.mqtt.messages import Fields
 from edge.verdicts import NO_DATA
 
 BUDGET_BYTES = 128 << 20

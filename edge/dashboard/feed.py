@@ -8,12 +8,12 @@ from typing import NamedTuple
 import msgspec
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.broker import BrokerSettings
-from edge.link import Link
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.link import Link
+from edge.mqtt.messages import Address, Fields, parse_topic
+from edge.mqtt.schema import SHAPES
 from edge.settings import is_topic_level
 from edge.sources.payloads import PayloadError, decode
-from edge.uplink.messages import Address, Fields, parse_topic
-from edge.uplink.schema import SHAPES
 
 MAX_MESSAGE_BYTES = 64 << 10
 

@@ -13,15 +13,14 @@ from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, FeatureSettings, Observations, make_features
 from edge.kernels.jit import Kernel
 from edge.modelfile import Model
+from edge.monitors.results import Result
 from edge.samples import Bools, Floats
 from edge.settings import Channels, Positive, Settings, Text, check_distinct, check_topic_level
 from edge.verdicts import AlarmSettings
 
-Result = dict[str, Any]
 Snapshot = dict[str, NDArray[Any]]
 
 NORMAL, OFF, LEARNING = "normal", "off", "learning"
-QUALITIES = ("good", "uncertain", "bad", "stale")  # from best to worst
 EACH = "+"  # as an asset: one monitor for each machine that the source's topic matches
 
 _HEALTHY = ("", NORMAL, "0", "false")
@@ -141,7 +140,7 @@ class Monitor(ABC):
 
     @abstractmethod
     def result(self) -> Result:
-        """The message's own fields. Asking, however often, changes no later result."""
+        """Asking, however often, changes no later result."""
 
     @abstractmethod
     def _state(self) -> Snapshot:
@@ -185,10 +184,6 @@ def scalars(count: int) -> tuple[Floats, Any]:
     """A small array of state, and a view of it whose items are plain floats: numpy's own are far slower."""
     array = np.zeros(count)
     return array, array.data
-
-
-def quality_of(present: int, features: int) -> str:
-    return "good" if present == features else "uncertain" if present else "bad"
 
 
 def is_healthy(label: str | None, normal: tuple[str, ...] = ()) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 
 from edge.errors import SettingError
 from edge.features import Features, Observations
-from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of, scalars
+from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Snapshot, scalars
+from edge.monitors.results import Health, quality_of
 from edge.samples import Floats, usable
 from edge.settings import duration_s
 
@@ -100,13 +101,11 @@ class Baseline(Monitor):
         before, now[_STOPPED], now[_PRESENT] = now[_STOPPED], bool(stopped[-1]), int(sound[-1].sum())
         return len(seen), bool(before != now[_STOPPED])
 
-    def result(self) -> Result:
-        return {
-            "state": OFF if self.stopped else LEARNING,
-            "quality": "good" if self.stopped else quality_of(int(self._now[_PRESENT]), self._size),
-            "p": {OFF: 1.0} if self.stopped else {},
-            "progress": self.progress,
-        }
+    def result(self) -> Health:
+        if self.stopped:
+            return Health(state=OFF, quality="good", p={OFF: 1.0}, progress=self.progress)
+        quality = quality_of(int(self._now[_PRESENT]), self._size)
+        return Health(state=LEARNING, quality=quality, p={}, progress=self.progress)
 
     def restore(self, snapshot: Snapshot) -> None:
         kept = snapshot["rows"]

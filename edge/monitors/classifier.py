@@ -11,8 +11,9 @@ from edge.kernels.memory import keep_vector
 from edge.kernels.random import SCHEMES
 from edge.kernels.scaling import SCALING_ROWS, standardise
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Result, Snapshot, quality_of, scalars
+from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Snapshot, scalars
 from edge.monitors.perceptrons import Bootstrap, Marginal, Perceptrons
+from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
 from edge.settings import MAX_NAME_LENGTH, Positive, Seed, Text, check_distinct
 
@@ -137,16 +138,12 @@ class Classifier(Monitor):
                 return index + 1, True
         return len(seen), False
 
-    def result(self) -> Result:
+    def result(self) -> Health:
         state = self._state_name()
         if self._now[_STOPPED]:
-            return {"state": state, "quality": "good", "p": dict.fromkeys(self._names, 0.0) | {OFF: 1.0}}
+            return Health(state=state, quality="good", p=dict.fromkeys(self._names, 0.0) | {OFF: 1.0})
         quality = quality_of(int(self._now[_PRESENT]), self._moments.shape[1])
-        return {
-            "state": state,
-            "quality": quality,
-            "p": dict(zip(self._names, self._p.tolist(), strict=True)),
-        }
+        return Health(state=state, quality=quality, p=dict(zip(self._names, self._p.tolist(), strict=True)))
 
     def teach(self, label: str, start_s: float, end_s: float) -> int:
         """Learn that the machine was in this class between two UTC times. Returns the vectors used."""

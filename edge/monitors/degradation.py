@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
 from msgspec import Meta
 
@@ -11,8 +12,9 @@ from edge.features import Features, Observations
 from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
-from edge.monitors.base import Result, Snapshot, scalars
+from edge.monitors.base import Snapshot, scalars
 from edge.monitors.prognosis import AGREEING, Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
+from edge.monitors.results import Prognosis
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Seed, Text
@@ -100,9 +102,9 @@ class Degradation(Prognoser):
         """Whether the latest reading itself is, believed or not."""
         return bool(self.span) and self._as_wear(float(self._latest[0])) >= 1
 
-    def result(self) -> Result:
+    def result(self) -> Prognosis:
         level = self._settings.limit + (self.filter.level - 1) * self.span if self.span else None
-        return {**super().result(), "level": level}
+        return msgspec.structs.replace(super().result(), level=level)
 
     def restore(self, snapshot: Snapshot) -> None:
         super().restore(snapshot)

@@ -10,7 +10,8 @@ from msgspec import Meta
 
 from edge.errors import SettingError
 from edge.features import Observations
-from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Result, Snapshot, scalars
+from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Snapshot, scalars
+from edge.monitors.results import Prognosis, Quality
 from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Text
 
@@ -19,7 +20,7 @@ STABLE, DEGRADING, FAILED = "stable", "degrading", "failed"
 # So many readings in a row start a life, or make a strange one believed. One or two are a glitch.
 AGREEING = 3
 
-_QUALITIES = ("bad", "uncertain", "good")
+_QUALITIES: tuple[Quality, ...] = ("bad", "uncertain", "good")
 _BAD, _UNCERTAIN, _GOOD = range(3)
 _BORN, _LAST_TIME, _HELD, _DOUBT, _QUALITY, _FAILED, _READINGS, _NOW = range(8)
 
@@ -151,21 +152,26 @@ class Prognoser(Monitor):
                 return index + 1, True
         return len(seen), False
 
-    def result(self) -> Result:
+    def result(self) -> Prognosis:
         settings = self._prognosis
-        shares = {"rul": 0.5, "rul_lo": 0.05, "rul_hi": 0.95, "jitp": settings.risk}
+        shares = [0.5, 0.05, 0.95, settings.risk]
         if self._life[_FAILED]:
             outlook, lives = FAILED, [0.0] * len(shares)
-        elif not self.readings or (found := self._lives(list(shares.values()))) is None:
+        elif not self.readings or (found := self._lives(shares)) is None:
             outlook, lives = LEARNING, [math.inf] * len(shares)
         else:
             outlook, lives = DEGRADING if found[0] < math.inf else STABLE, found
-        return {
-            "outlook": outlook,
-            "quality": _QUALITIES[int(self._life[_QUALITY])],
-            **{name: life if life < math.inf else None for name, life in zip(shares, lives, strict=True)},
-            "unit": settings.life_unit,
-        }
+        rul, low, high, jitp = (life if life < math.inf else None for life in lives)
+        quality = _QUALITIES[int(self._life[_QUALITY])]
+        return Prognosis(
+            outlook=outlook,
+            quality=quality,
+            rul=rul,
+            rul_lo=low,
+            rul_hi=high,
+            jitp=jitp,
+            unit=settings.life_unit,
+        )
 
     def resume(self, snapshot: Snapshot) -> None:
         super().resume(snapshot)

@@ -10,8 +10,9 @@ from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels import ssar, suspects
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, NORMAL, OFF, Monitor, Result, Snapshot, quality_of
+from edge.monitors.base import LEARNING, NORMAL, OFF, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
+from edge.monitors.results import Health, quality_of
 from edge.samples import Floats, usable
 from edge.settings import Positive, Text
 
@@ -129,7 +130,7 @@ class Sensors(Monitor):
                 return index + 1, True
         return len(seen), False
 
-    def result(self) -> Result:
+    def result(self) -> Health:
         state, channels = self._state_name(), self._settings.channels
         watching = state in (NORMAL, DEVIATING)
         named = self._named() if watching else []
@@ -142,16 +143,16 @@ class Sensors(Monitor):
         score = float(np.fmax.reduce(self.ledger[suspects.SCORE], initial=0.0))
         p = 1 / (1 + math.exp(min(8 * (1 - score**2), 50)))
         p = max(p, 0.9) if state == DEVIATING else min(p, 0.49)
-        return {
-            "state": state,
-            "quality": "good" if state == OFF else quality_of(int(self._now[_PRESENT]), len(channels)),
-            "p": {NORMAL: 0.0, DEVIATING: 0.0, OFF: 1.0} if state == OFF else {NORMAL: 1 - p, DEVIATING: p},
-            "estimate": dict(zip(channels, estimates, strict=True)) if watching else dict.fromkeys(channels),
-            "reading": dict(zip(channels, readings, strict=True)) if watching else dict.fromkeys(channels),
-            "suspects": [channels[at] for at in named],
-            "cause": "machine" if machine else "sensor" if named else None,
-            "mode": self._modes[self._belief[0].argmax()] if watching else None,
-        }
+        return Health(
+            state=state,
+            quality="good" if state == OFF else quality_of(int(self._now[_PRESENT]), len(channels)),
+            p={NORMAL: 0.0, DEVIATING: 0.0, OFF: 1.0} if state == OFF else {NORMAL: 1 - p, DEVIATING: p},
+            estimate=dict(zip(channels, estimates, strict=True)) if watching else dict.fromkeys(channels),
+            reading=dict(zip(channels, readings, strict=True)) if watching else dict.fromkeys(channels),
+            suspects=[channels[at] for at in named],
+            cause="machine" if machine else "sensor" if named else None,
+            mode=self._modes[self._belief[0].argmax()] if watching else None,
+        )
 
     def _named(self) -> list[int]:
         confirm = self._settings.confirm

@@ -11,8 +11,9 @@ from edge.errors import EdgeError
 from edge.features import Features, Observations
 from edge.kernels import hmm
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Monitor, Result, Snapshot, quality_of
+from edge.monitors.base import LEARNING, OFF, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
+from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
 from edge.settings import Positive
 
@@ -131,19 +132,15 @@ class States(Monitor):
             self._last[0] = _RUNNING
         return used, bool(self._last[0] != before or self._chain[hmm.PROBABILITY].argmax() != likeliest)
 
-    def result(self) -> Result:
+    def result(self) -> Health:
         doing, present = self._last
         quality = quality_of(present, self._means.shape[1])
         p = dict(zip(self._names, self._chain[hmm.PROBABILITY].tolist(), strict=True))
         state = max(p, key=p.__getitem__) if doing == _RUNNING else LEARNING
         if doing == _STOPPED:
             state, p = OFF, dict.fromkeys(p, 0.0) | {OFF: 1.0}
-        return {
-            "state": state,
-            "quality": quality,
-            "p": p,
-            "suspects": self._suspects() if state == UNKNOWN else [],
-        }
+        suspects = self._suspects() if state == UNKNOWN else []
+        return Health(state=state, quality=quality, p=p, suspects=suspects)
 
     def _suspects(self) -> list[str]:
         """The channels furthest from normal, the worst first."""

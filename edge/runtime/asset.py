@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
-from edge.monitors.base import LEARNING, QUALITIES
+from edge.monitors.base import LEARNING
 from edge.monitors.prognosis import Prognoser
+from edge.monitors.results import QUALITIES
+from edge.mqtt.messages import Fields
 from edge.runtime.watch import Watch
 from edge.samples import Block
 from edge.settings import SECONDS
-from edge.uplink.messages import Fields
 from edge.verdicts import VERDICTS, life_text
 
 

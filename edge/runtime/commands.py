@@ -2,17 +2,17 @@
 
 from typing import Any
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError, listing
 from edge.monitors.classifier import Classifier
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.commands import MAX_COMMAND_BYTES, Command
+from edge.mqtt.messages import Fields
 from edge.sources.payloads import PayloadError, decode, timestamps
-from edge.uplink.commands import MAX_COMMAND_BYTES, Order
-from edge.uplink.messages import Fields
 
 _MAX_ID_LENGTH = 64
 
 
-def obey(order: Order, pipeline: Pipeline | None, utc_s: float) -> Fields:
+def obey(order: Command, pipeline: Pipeline | None, utc_s: float) -> Fields:
     """The acknowledgement's fields. Nothing changes unless `ok` is true.
 
     `learn` and `forget` replace the pipeline, so they are left to its owner. It is None for an unknown asset.

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import SettingError, suggest
-from edge.monitors import Result
 from edge.monitors.base import LEARNING, OFF, is_healthy
 from edge.monitors.prognosis import DEGRADING, FAILED, Prognoser
 from edge.monitors.sensors import DEVIATING
 from edge.monitors.states import UNKNOWN
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.messages import Fields as Result
 from edge.verdicts import NO_DATA, VERDICTS, life_text
 
 OK, WATCH, MAINTAIN, ACT = range(4)  # places in VERDICTS

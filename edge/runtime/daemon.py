@@ -8,17 +8,17 @@ import time
 from pathlib import Path
 
 from edge import __version__
+from edge.config import Config, ConfigFile
+from edge.daemon.systemd import Notifier
+from edge.daemon.wallclock import WallClock
 from edge.errors import EdgeError
 from edge.kernels import native
 from edge.monitors import MONITORS
+from edge.mqtt.messages import status_topic
 from edge.runtime.commands import obey
-from edge.runtime.config import Config, ConfigFile
 from edge.runtime.machines import Machines
-from edge.runtime.models import state_key
-from edge.runtime.systemd import Notifier
 from edge.runtime.uplink import Uplink
-from edge.runtime.wallclock import WallClock
-from edge.uplink.messages import status_topic
+from edge.store.models import state_key
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ class Daemon:
     def prepare(self) -> None:
         """Open the store, and the sources, whose queues keep what arrives while the kernels load."""
         with self._notifier.busy("starting"):
-            self._uplink.keeper.open()
+            self._uplink.store.open()
             self._machines.open_sources(self._config)
             _load_kernels(self._config)
             self._machines.open_monitors(self._config)
@@ -113,7 +113,7 @@ class Daemon:
         self._status_checked = now
         self._clock.watch()
         problems = self._problems()
-        faults = [source.tally.faults for source in self._machines.sources.values()]
+        faults = [source.counters.faults for source in self._machines.sources.values()]
         news = problems, faults, self._uplink.publisher.connections, self._reloads, self._clock.steps
         if now - self._status_sent >= every_s or news != self._status_news:
             self._publish_status(online=True)
@@ -158,11 +158,11 @@ class Daemon:
 
     def _problems(self) -> list[str]:
         """What is wrong, in plain sentences."""
-        publisher, keeper, now = self._uplink.publisher, self._uplink.keeper, time.monotonic()
+        publisher, store, now = self._uplink.publisher, self._uplink.store, time.monotonic()
         problems = [
             self._config_problem,
             publisher.problem and f"broker: {publisher.problem}",
-            keeper.problem,
+            store.problem,
             self._machines.archive.problem,
         ]
         problems += [
@@ -174,7 +174,7 @@ class Daemon:
             if w.reporter.problem
         )
         problems += self._machines.learning.problems(now)
-        return [problem[:_LONGEST_PROBLEM] for problem in (*problems, *keeper.losses) if problem][
+        return [problem[:_LONGEST_PROBLEM] for problem in (*problems, *store.losses) if problem][
             :_MOST_PROBLEMS
         ]
 
@@ -212,7 +212,7 @@ class Daemon:
         self._publish_status(online=False)
         self._uplink.hang_up()
         self._machines.save(whole=True)
-        self._uplink.keeper.close(_LAST_SAVE_S)
+        self._uplink.store.close(_LAST_SAVE_S)
         self._machines.archive.close(_LAST_SAVE_S / 2)
         log.info("stopped")
 

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from edge.config import Config
 from edge.errors import EdgeError
 from edge.monitors.baseline import Baseline
-from edge.runtime.config import Config
-from edge.runtime.models import modified_ns
 from edge.runtime.watch import Watch
+from edge.store.models import modified_ns
 
 if TYPE_CHECKING:
     import subprocess

@@ -8,19 +8,19 @@ import math
 import threading
 import time
 
+from edge.config import Config
+from edge.daemon.blackbox import Archive
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.monitors.base import EACH
+from edge.mqtt.messages import asset_topic
 from edge.runtime.asset import Asset
-from edge.runtime.blackbox import Archive
-from edge.runtime.config import Config
 from edge.runtime.learning import Learning
-from edge.runtime.models import state_key
-from edge.runtime.pipeline import Pipeline
 from edge.runtime.resume import resume
 from edge.runtime.uplink import Uplink
 from edge.runtime.watch import Watch
 from edge.sources import SOURCES, Context, Source
-from edge.uplink.messages import asset_topic
+from edge.store.models import state_key
 
 log = logging.getLogger(__name__)
 
@@ -152,7 +152,7 @@ class Machines:
             self.learning.forget(watch.key)
             watch.clear(f"Monitor {watch.name} was told to {command}", now)
         self._tick(self._assets[watch.asset], now)
-        self._uplink.keeper.save({watch.key: watch.state(whole=False)})
+        self._uplink.store.save({watch.key: watch.state(whole=False)})
 
     def save(self, whole: bool) -> None:
         """Unless `whole`, without the large arrays that a monitor can work out again, and only some monitors."""
@@ -161,7 +161,7 @@ class Machines:
         for watch in chosen:
             self.watches[watch.key] = self.watches.pop(watch.key)
         whole &= len(chosen) <= MOST_STATES_TO_A_SAVE
-        self._uplink.keeper.save({watch.key: watch.state(whole) for watch in chosen})
+        self._uplink.store.save({watch.key: watch.state(whole) for watch in chosen})
 
     def finish(self, now: float) -> None:
         """Send and save what was waiting its turn."""
@@ -181,7 +181,7 @@ class Machines:
 
     def _known_assets(self, config: Config, source: str) -> tuple[str, ...]:
         """Those that have been heard from before, so that they are reported even if they stay silent."""
-        names, keys = config.for_each(source), {*self._uplink.keeper.keys, *self.watches}
+        names, keys = config.for_each(source), {*self._uplink.store.keys, *self.watches}
         parts = (key.partition(EACH) for key in keys if "#" not in key and "/" not in key)
         found = {asset for name, _, asset in parts if asset and name in names}
         return tuple(sorted(found)[: config.sources[source].most_assets])
@@ -193,7 +193,7 @@ class Machines:
             try:
                 pipeline = self._config.models.pipeline(name, settings, asset, self._config.share(name))
             except EdgeError as error:
-                self._uplink.keeper.note_loss(f"{asset} is not monitored by {name}: {error}")
+                self._uplink.store.note_loss(f"{asset} is not monitored by {name}: {error}")
                 continue
             self._open(name, asset, pipeline, before.get(state_key(name, settings, asset)))
 
@@ -202,7 +202,7 @@ class Machines:
         watch = Watch(config, name, asset, pipeline, self._uplink, self.archive)
         self.watches[watch.key] = watch
         if (
-            resume(watch, old, self._uplink.keeper, config.share(name))
+            resume(watch, old, self._uplink.store, config.share(name))
             and self._uplink.outbox.stored
             and not old
         ):
@@ -221,7 +221,7 @@ class Machines:
 
     def _introduce(self, name: str) -> None:
         if (asset := self._assets.get(name)) is not None:
-            samples = {watch.topic: watch.pipeline.result for watch in asset.watches}
+            samples = {watch.topic: lambda w=watch: w.pipeline.result().fields() for watch in asset.watches}
             self._uplink.introduce(
                 name, samples | {asset_topic(self._config.node.id, name, "summary"): asset.summary}
             )
@@ -239,7 +239,7 @@ class Machines:
         for watch in [watch for watch in asset.watches if watch.source == told.source]:
             self._close(watch, "was told to forget this asset", now)
             self._uplink.erase(watch.topic)
-            self._uplink.keeper.save({watch.key: []})
+            self._uplink.store.save({watch.key: []})
             asset.watches.remove(self.watches.pop(watch.key))
         del self._readers[told.source, name]
         self.sources[told.source].forget(name)

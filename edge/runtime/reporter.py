@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Self
 
 from edge.cadence import Cadence
+from edge.engine.pipeline import Pipeline
 from edge.logs import Throttle
-from edge.monitors import Result
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.messages import Fields as Result
 from edge.samples import Block
 
 log = logging.getLogger(__name__)
@@ -61,7 +61,9 @@ class Reporter:
                 self._unpublished_utc_s = block.epoch_s + float(block.times_s[row])
                 if self._overruled or now - self._published >= self.every_s:
                     self.flush(now)
-                elif urgent and (result := self.pipeline.result())[verdict] != self._last.get(verdict):
+                elif urgent and (result := self.pipeline.result().fields())[verdict] != self._last.get(
+                    verdict
+                ):
                     self._send(result, self._unpublished_utc_s, now)
         except Exception:  # noqa: BLE001 - one monitor's bug must not stop the others
             self._failed(now)
@@ -86,13 +88,13 @@ class Reporter:
 
     def flush(self, now: float) -> None:
         if self._unpublished_utc_s is not None:
-            self._send(self.pipeline.result(), self._unpublished_utc_s, now)
+            self._send(self.pipeline.result().fields(), self._unpublished_utc_s, now)
 
     def commanded(self, now: float, announce: bool) -> None:
         """The monitor has changed without new data."""
         self.unsaved = self.ever_fed = True
         if announce:
-            self._send(self.pipeline.result(), time.time(), now)
+            self._send(self.pipeline.result().fields(), time.time(), now)
 
     def succeed(self, before: Self) -> None:
         """Carry on from this monitor's reporter under the last config."""
@@ -114,7 +116,7 @@ class Reporter:
         if self._last.get("quality") == quality:
             return
         fresh = self._unpublished_utc_s is not None or not self._last
-        result = self.pipeline.result() if fresh else self._last
+        result = self.pipeline.result().fields() if fresh else self._last
         self._send({**result, "quality": quality}, time.time(), now)
         self._overruled = True
 

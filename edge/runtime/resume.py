@@ -3,27 +3,27 @@
 import logging
 import time
 
+from edge.engine.pipeline import Pipeline
+from edge.engine.state import StateError, belongs_to, unpack_state
 from edge.monitors.baseline import Baseline
-from edge.runtime.pipeline import Pipeline
 from edge.runtime.watch import ALARM_KEY, Watch
-from edge.store.keeper import Keeper
-from edge.store.state import StateError, belongs_to, unpack_state
+from edge.store.store import Store
 
 log = logging.getLogger(__name__)
 
 
-def resume(watch: Watch, old: Watch | None, keeper: Keeper, share: float) -> bool:
+def resume(watch: Watch, old: Watch | None, store: Store, share: float) -> bool:
     """`old` is the watch of that key under the last config. True if the state came from the store."""
     if old and old.topic == watch.topic:
         old.reporter.flush(time.monotonic())
         watch.succeed(old)
-    elif alarm := keeper.state(watch.key + ALARM_KEY):
+    elif alarm := store.state(watch.key + ALARM_KEY):
         try:
             watch.alarm.unpack(alarm, watch.asset)
         except ValueError as error:
-            keeper.note_loss(f"the saved alarm of monitor {watch.key} was not restored: {error}")
+            store.note_loss(f"the saved alarm of monitor {watch.key} was not restored: {error}")
 
-    parts = keeper.state(watch.key)
+    parts = store.state(watch.key)
 
     def continues(pipeline: Pipeline) -> bool:
         return (
@@ -47,5 +47,5 @@ def resume(watch: Watch, old: Watch | None, keeper: Keeper, share: float) -> boo
     except (StateError, KeyError, ValueError) as error:
         pipeline.start_afresh()
         why = str(error) if isinstance(error, StateError) else "it does not have this monitor's shape"
-        keeper.set_state_aside(watch.key, why, asked_for=old is not None)
+        store.set_state_aside(watch.key, why, asked_for=old is not None)
     return False

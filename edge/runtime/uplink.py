@@ -4,13 +4,13 @@ import math
 import time
 from collections.abc import Callable
 
-from edge.runtime.config import Config
-from edge.store.keeper import Keeper
-from edge.uplink.discovery import discovery
-from edge.uplink.encodings import ENCODINGS, to_json
-from edge.uplink.messages import Fields, Stamper
-from edge.uplink.outbox import Outbox
-from edge.uplink.publisher import Publisher
+from edge.config import Config
+from edge.mqtt.discovery import discovery
+from edge.mqtt.encodings import ENCODINGS, to_json
+from edge.mqtt.messages import Fields, Stamper
+from edge.mqtt.outbox import Outbox
+from edge.mqtt.publisher import Publisher
+from edge.store.store import Store
 
 _FAREWELL_S = 2.0
 _QUIET_S = 60.0  # an event sooner than this after another waits for the regular commit, to spare the card
@@ -21,7 +21,7 @@ class Uplink:
 
     def __init__(self, config: Config) -> None:
         self.outbox = Outbox()
-        self.keeper = Keeper(config.state_dir, self.outbox, int(config.mqtt.outbox_mb * 1e6))
+        self.store = Store(config.state_dir, self.outbox, int(config.mqtt.outbox_mb * 1e6))
         self._stamper = Stamper()
         self._last_event = -math.inf
         self._samples: dict[str, dict[str, Callable[[], Fields]]] = {}
@@ -40,7 +40,7 @@ class Uplink:
         """At least once, and committed with the states that it changed."""
         self._put(topic, fields, time.time(), keep=True, change=True, retain=False)
         before, self._last_event = self._last_event, time.monotonic()
-        self.keeper.save(states, at_once=self._last_event - before > _QUIET_S)
+        self.store.save(states, at_once=self._last_event - before > _QUIET_S)
 
     def answer(self, topic: str, fields: Fields) -> None:
         self._put(topic, fields, time.time(), keep=False, retain=False)
@@ -77,7 +77,7 @@ class Uplink:
             self.hang_up()
             hellos = self.publisher.hellos
             self._adopt(config)
-            self.keeper.most_bytes = int(config.mqtt.outbox_mb * 1e6)
+            self.store.most_bytes = int(config.mqtt.outbox_mb * 1e6)
             self.publisher.interrupted, self.publisher.hellos = True, hellos
             for asset, samples in self._samples.items():
                 self.introduce(asset, samples)
@@ -97,7 +97,7 @@ class Uplink:
         self._encode = ENCODINGS[config.mqtt.format]
         kind: type[Publisher] = Publisher
         if config.mqtt.format == "sparkplug":  # protobuf takes memory, so it is loaded only if it is needed
-            from edge.uplink.sparkplug.publisher import SparkplugPublisher
+            from edge.mqtt.sparkplug.publisher import SparkplugPublisher
 
             kind = SparkplugPublisher
         self.publisher: Publisher = kind(
@@ -106,9 +106,9 @@ class Uplink:
             self._stamper.boot,
             self.outbox,
             config.command_topics,
-            self.keeper.want_page,
+            self.store.want_page,
         )
-        self.keeper.page_ready = self.publisher.wake
+        self.store.page_ready = self.publisher.wake
 
     def _put(
         self, topic: str, fields: Fields, utc_s: float, keep: bool, change: bool = False, retain: bool = True

@@ -5,19 +5,19 @@ import math
 import time
 from typing import Self
 
-from edge.monitors import Result
+from edge.config import Config
+from edge.daemon.blackbox import Archive, BlackBox
+from edge.engine.pipeline import Pipeline
+from edge.engine.state import pack_state
 from edge.monitors.base import OFF
+from edge.mqtt.messages import Fields as Result
+from edge.mqtt.messages import asset_topic
 from edge.runtime.alarm import Alarm
-from edge.runtime.blackbox import Archive, BlackBox
 from edge.runtime.concerns import OK, Concern, Judge
-from edge.runtime.config import Config
-from edge.runtime.models import state_key
-from edge.runtime.pipeline import Pipeline
 from edge.runtime.reporter import Reporter
 from edge.runtime.uplink import Uplink
 from edge.samples import Block
-from edge.store.state import pack_state
-from edge.uplink.messages import asset_topic
+from edge.store.models import state_key
 from edge.verdicts import NO_DATA, VERDICTS
 
 log = logging.getLogger(__name__)

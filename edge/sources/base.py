@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from edge.broker import BrokerSettings
 from edge.errors import SettingError, suggest
 from edge.logs import Throttle
+from edge.mqtt.broker import BrokerSettings
 from edge.samples import LARGEST_READING, Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
 
@@ -83,7 +83,7 @@ class Context:
     assets: tuple[str, ...] | None = None  # those known so far, if readings are to be sorted by asset
 
 
-class Tally:
+class Counters:
     """A source's counters, as the status shows them. Only its reader thread writes to them."""
 
     def __init__(self, name: str) -> None:
@@ -106,7 +106,7 @@ class Source(ABC):
 
     def __init__(self, name: str, settings: Any, context: Context) -> None:
         self.name = name
-        self.tally = Tally(name)
+        self.counters = Counters(name)
         self._units: SourceSettings = settings
         self._ready = context.ready
         self._labels = set(context.codes)
@@ -136,7 +136,7 @@ class Source(ABC):
         return {
             "connected": connected,
             "error": None if connected else self.problem or None,
-            **self.tally.counts,
+            **self.counters.counts,
         }
 
     def trouble(self, now: float) -> str:
@@ -165,8 +165,8 @@ class Source(ABC):
         if not np.abs(values).max() < LARGEST_READING:
             values = self._without_unusable(raw.channels, values)
         block = Block(raw.channels, values, raw.times_s, raw.epoch_s, raw.gap, raw.asset)
-        self.tally.counts["rows"] += len(block)
-        self.tally.counts["gaps"] += block.gap
+        self.counters.counts["rows"] += len(block)
+        self.counters.counts["gaps"] += block.gap
         dropped = 0
         with self._lock:
             whole = len(block) <= _MOST_ROWS
@@ -184,7 +184,7 @@ class Source(ABC):
                 dropped += len(oldest)
         if dropped:
             self._dropped_at = time.monotonic()
-            self.tally.fault("dropped", _OVERLOADED, dropped)
+            self.counters.fault("dropped", _OVERLOADED, dropped)
         if (
             not block.asset or self._queued_bytes > QUEUE_BYTES // 8
         ):  # else it waits for the gateway's next batch
@@ -195,7 +195,9 @@ class Source(ABC):
         missing = ~sound & [name not in self._labels for name in channels]  # most rows have no label
         if missing.any():
             channel = channels[int(missing.any(axis=0).argmax())]
-            self.tally.fault("missing", f"a reading of {channel} is not a finite number", int(missing.sum()))
+            self.counters.fault(
+                "missing", f"a reading of {channel} is not a finite number", int(missing.sum())
+            )
         return np.where(sound, values, np.nan)
 
 

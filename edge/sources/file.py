@@ -67,10 +67,10 @@ class FileSource(ThreadedSource):
             while self._settings.loop and not self._stopping.is_set():
                 self._play(again=True)
             self._problem = "the recording has ended"
-            self.tally.throttle.report("end", self._problem, logging.INFO)
+            self.counters.throttle.report("end", self._problem, logging.INFO)
         except EdgeError as error:
             self._problem = str(error)
-            self.tally.fault("malformed", self._problem)
+            self.counters.fault("malformed", self._problem)
         self._connected = False
 
     def _play(self, again: bool) -> None:

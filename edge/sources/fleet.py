@@ -6,7 +6,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from edge.samples import Block
 from edge.settings import is_topic_level
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.messages import MessageReader, MqttSettings
 
 
@@ -22,14 +22,18 @@ class FleetReader:
     """A MessageReader for each asset, behind the methods of one."""
 
     def __init__(
-        self, settings: MqttSettings, make: Callable[[], MessageReader], tally: Tally, known: Iterable[str]
+        self,
+        settings: MqttSettings,
+        make: Callable[[], MessageReader],
+        counters: Counters,
+        known: Iterable[str],
     ) -> None:
         self._patterns, self._most = settings.subscriptions, settings.max_assets
         self._make = make
-        self._tally = tally
+        self._counters = counters
         self._readers = {asset: make() for asset in known}
         self._waiting: dict[str, MessageReader] = {}  # those that may have rows to flush
-        tally.counts["refused"] = 0
+        counters.counts["refused"] = 0
 
     def collect(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         patterns = self._patterns
@@ -37,18 +41,18 @@ class FleetReader:
         asset = asset_in(pattern, topic)
         if (reader := self._readers.get(asset)) is None:
             if not is_topic_level(asset):
-                self._tally.fault(
+                self._counters.fault(
                     "refused", f"{topic[:80]!a} does not name an asset that can be a topic level"
                 )
                 return []
             if len(self._readers) >= self._most:
-                self._tally.fault("refused", f"{asset!a} is not monitored: max_assets is {self._most}")
+                self._counters.fault("refused", f"{asset!a} is not monitored: max_assets is {self._most}")
                 return []
             reader = self._make()
-        malformed = self._tally.counts["malformed"]
+        malformed = self._counters.counts["malformed"]
         blocks = reader.collect(topic, payload, now, resent)
         if (
-            blocks or self._tally.counts["malformed"] == malformed
+            blocks or self._counters.counts["malformed"] == malformed
         ):  # a topic with other traffic takes no place
             self._readers[asset] = self._waiting[asset] = reader
         return [_of(asset, block) for block in blocks]

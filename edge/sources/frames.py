@@ -3,7 +3,7 @@
 import numpy as np
 
 from edge.samples import Block
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.clock import live_block
 from firmware_bridge import Decoder, DecoderCounts, Frame
 
@@ -12,11 +12,11 @@ _JITTER_S = 0.002
 
 
 class FrameReader:
-    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, tally: Tally) -> None:
+    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, counters: Counters) -> None:
         self._channels = channels
         self.rate_hz = rate_hz
         self.frame_s = 0.0
-        self._tally = tally
+        self._counters = counters
         self._decoder = Decoder()
         self._shift_s = 0.0  # from the device's clock to one that goes on across its restarts
         self._next_s: float | None = None  # where the next frame should start
@@ -33,7 +33,7 @@ class FrameReader:
         for frame in frames:
             if frame.samples.shape[1] != len(self._channels):
                 found = f"a frame has {frame.samples.shape[1]} channels"
-                self._tally.fault("malformed", f"{found} and the config names {len(self._channels)}")
+                self._counters.fault("malformed", f"{found} and the config names {len(self._channels)}")
                 self._broken = True
                 continue
             start_s, step_s, gap = self._place(frame, now)
@@ -46,11 +46,11 @@ class FrameReader:
     def _count_faults(self) -> None:
         counts, self._decoder.counts = self._decoder.counts, DecoderCounts()
         if counts.damaged:
-            self._tally.fault("malformed", f"skipped {self._decoder.last_error}", counts.damaged)
+            self._counters.fault("malformed", f"skipped {self._decoder.last_error}", counts.damaged)
         if counts.lost:
-            self._tally.fault("lost", f"frames missing from the sequence: {counts.lost}", counts.lost)
+            self._counters.fault("lost", f"frames missing from the sequence: {counts.lost}", counts.lost)
         if counts.restarts:
-            self._tally.throttle.report("restart", "the device has restarted")
+            self._counters.throttle.report("restart", "the device has restarted")
 
     def _place(self, frame: Frame, now: float) -> tuple[float, float, bool]:
         """The time of the frame's first row, the step between rows, and whether a gap comes before it."""

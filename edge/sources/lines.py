@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from edge.samples import Block
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.clock import ArrivalClock
 
 MAX_LINE_BYTES = 8192
@@ -18,9 +18,9 @@ _LABEL = re.compile(r"[A-Za-z_][\w.]*\s*[:=]\s*")  # "ia:1.5", as for the Arduin
 class LineReader:
     frame_s = 0.0  # how long the rows that come together last
 
-    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, tally: Tally) -> None:
+    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, counters: Counters) -> None:
         self._channels = channels
-        self._tally = tally
+        self._counters = counters
         self.rate_hz = rate_hz
         self._clock = ArrivalClock(rate_hz)
         self._partial = ""
@@ -83,5 +83,5 @@ class LineReader:
             return None
 
     def _reject(self, reason: str) -> None:
-        self._tally.fault("malformed", reason)
+        self._counters.fault("malformed", reason)
         self._clock.interrupt()

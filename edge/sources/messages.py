@@ -12,12 +12,12 @@ import numpy as np
 from msgspec import Meta, field
 from paho.mqtt.client import topic_matches_sub
 
-from edge.broker import BrokerSettings, Urls
 from edge.errors import EdgeError, SettingError, listing
+from edge.mqtt.broker import BrokerSettings, Urls
 from edge.samples import Block, Codes, Floats
 from edge.settings import MAX_CHANNELS, NotNegative, Text
 from edge.sources import payloads
-from edge.sources.base import SourceSettings, Tally
+from edge.sources.base import Counters, SourceSettings
 from edge.sources.clock import ArrivalClock
 from edge.sources.payloads import ABSENT, PayloadError
 
@@ -71,10 +71,12 @@ class MqttSettings(SourceSettings, frozen=True, kw_only=True):
 
 
 class MessageReader:
-    def __init__(self, settings: MqttSettings, wanted: tuple[str, ...], tally: Tally, codes: Codes) -> None:
+    def __init__(
+        self, settings: MqttSettings, wanted: tuple[str, ...], counters: Counters, codes: Codes
+    ) -> None:
         self._codes = codes
         self._settings = settings
-        self._tally = tally
+        self._counters = counters
         self._paths = {name: settings.fields.get(name, name) for name in wanted or settings.offered}
         self._clock = ArrivalClock(settings.rate_hz)
         self._recent: deque[int] = deque(maxlen=_REMEMBERED_MESSAGES)
@@ -125,7 +127,7 @@ class MessageReader:
             # Equal readings are common, so only the broker's flag or an equal timestamp shows a repeat.
             fingerprint = hash((topic, payload))
             if (resent or stamp is not ABSENT) and fingerprint in self._recent:
-                self._tally.counts["repeated"] += 1
+                self._counters.counts["repeated"] += 1
                 return []
             self._recent.append(fingerprint)
             return (
@@ -134,7 +136,7 @@ class MessageReader:
                 else [self._read(document, stamp, now)]
             )
         except PayloadError as error:
-            self._tally.fault("malformed", f"{topic[:80]!a}: {error}")
+            self._counters.fault("malformed", f"{topic[:80]!a}: {error}")
             self._clock.interrupt()
             return []
 
@@ -166,7 +168,7 @@ class MessageReader:
         try:
             return self._codes[channel](value.strip()) if isinstance(value, str) else value
         except EdgeError as error:  # the readings beside it are still good
-            self._tally.fault("malformed", str(error))
+            self._counters.fault("malformed", str(error))
             return None
 
     def _timed(self, arrived: Block, stamps: Floats) -> Block:

@@ -5,8 +5,8 @@ import time
 
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.broker import BrokerSettings
-from edge.link import Link
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.link import Link
 from edge.samples import Block
 from edge.sources.base import Context, Source
 from edge.sources.fleet import FleetReader
@@ -34,7 +34,7 @@ class _Subscriber(Link):
         source = self._source
         self._batch += 1
         if message.retain:  # sent again at every reconnect, and of unknown age
-            source.tally.counts["repeated"] += 1
+            source.counters.counts["repeated"] += 1
         elif blocks := source.reader.collect(
             message.topic, bytes(message.payload), time.monotonic(), message.dup
         ):
@@ -60,9 +60,9 @@ class MqttSource(Source):
     def __init__(self, name: str, settings: MqttSettings, context: Context) -> None:
         super().__init__(name, settings, context)
         self.settings = settings
-        make = functools.partial(MessageReader, settings, context.wanted, self.tally, context.codes)
+        make = functools.partial(MessageReader, settings, context.wanted, self.counters, context.codes)
         self.reader = (
-            make() if context.assets is None else FleetReader(settings, make, self.tally, context.assets)
+            make() if context.assets is None else FleetReader(settings, make, self.counters, context.assets)
         )
         broker = context.broker.elsewhere(settings.url)
         self._link = _Subscriber(broker, f"edge.{context.node}.{name}", self)

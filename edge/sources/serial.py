@@ -54,7 +54,7 @@ class SerialSource(ThreadedSource):
         self._row_bytes = 0.0
         self._rows = 0  # since the last gap, where windows begin
         reader = LineReader if settings.format == "csv" else FrameReader
-        self._reader = reader(settings.channels, settings.rate_hz, self.tally)
+        self._reader = reader(settings.channels, settings.rate_hz, self.counters)
 
     def _read(self) -> None:
         while not self._stopping.is_set():
@@ -65,14 +65,14 @@ class SerialSource(ThreadedSource):
                 code = getattr(error, "errno", None)
                 reason = os.strerror(code) + _ADVICE.get(code, "") if code else str(error)
                 self._problem = f"{self._settings.port}: {reason}"
-                self.tally.throttle.report("lost port" if self._connected else "no port", self._problem)
+                self.counters.throttle.report("lost port" if self._connected else "no port", self._problem)
             self._connected = False
             self._stopping.wait(_RETRY_S)
 
     def _listen(self, descriptor: int) -> None:
         self._reader.restart(midstream=bool(select.select([descriptor], [], [], _MIDSTREAM_S)[0]))
         self._connected = True
-        self.tally.throttle.report("open", f"reading {self._settings.port}", logging.INFO)
+        self.counters.throttle.report("open", f"reading {self._settings.port}", logging.INFO)
         while not self._stopping.is_set():
             if not select.select([descriptor], [], [], 0.25)[0]:
                 continue

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from edge.uplink.outbox import Parcel
+from edge.mqtt.outbox import Outgoing
 
 VERSION = 1
 
@@ -104,17 +104,17 @@ class Database:
             self._db.execute("DELETE FROM state WHERE monitor = ? || '/aside'", (monitor,))
             self._db.execute("UPDATE state SET monitor = monitor || '/aside' WHERE monitor = ?", (monitor,))
 
-    def page(self, after: int, upto: int) -> list[Parcel]:
+    def page(self, after: int, upto: int) -> list[Outgoing]:
         query = "SELECT name, payload, outbox.id, change FROM outbox JOIN topics ON topics.id = topic"
         rows = self._db.execute(
             f"{query} WHERE outbox.id > ? AND outbox.id <= ? ORDER BY outbox.id LIMIT ?",
             (after, upto, _PAGE_ROWS),
         )
-        return [Parcel(*row) for row in rows]
+        return [Outgoing(*row) for row in rows]
 
     def commit(
         self,
-        gained: list[Parcel],
+        gained: list[Outgoing],
         lost: set[int],
         states: dict[str, tuple[int, dict[int, bytes]]],
         most_bytes: int,
@@ -127,11 +127,11 @@ class Database:
         with db:
             db.executemany("DELETE FROM outbox WHERE id = ?", [(id,) for id in sorted(lost)])
             db.executemany(
-                "INSERT OR IGNORE INTO topics (name) VALUES (?)", {(parcel.topic,) for parcel in gained}
+                "INSERT OR IGNORE INTO topics (name) VALUES (?)", {(message.topic,) for message in gained}
             )
             db.executemany(
                 "INSERT OR IGNORE INTO outbox SELECT ?, id, ?, ? FROM topics WHERE name = ?",
-                [(parcel.id, parcel.change, parcel.payload, parcel.topic) for parcel in gained],
+                [(message.id, message.change, message.payload, message.topic) for message in gained],
             )
             for monitor, (count, parts) in states.items():
                 db.execute("DELETE FROM state WHERE monitor = ? AND part >= ?", (monitor, count))

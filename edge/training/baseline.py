@@ -8,11 +8,11 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from edge.config import read_monitor
 from edge.errors import EdgeError
 from edge.features import Observations
 from edge.modelfile import save_model
 from edge.monitors.base import NORMAL
-from edge.runtime.config import read_monitor
 from edge.runtime.learning import Answer, Request
 
 

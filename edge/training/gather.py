@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from edge.analysis.dataset import Piece
+from edge.engine.pipeline import FrontEnd
 from edge.errors import EdgeError
 from edge.features import Observations
 from edge.monitors import MonitorSettings
 from edge.monitors.base import NORMAL, is_healthy
-from edge.runtime.pipeline import FrontEnd
 from edge.samples import Block
 from edge.training.clipping import Extremes
 from edge.training.examples import Example

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from edge.analysis.dataset import Piece
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.features import Features
 from edge.modelfile import Model
 from edge.monitors.base import LEARNING, NORMAL, is_healthy, same_label
 from edge.monitors.states import UNKNOWN
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Floats, usable
 from edge.settings import MAX_NAME_LENGTH
 from edge.training.examples import Trained, noun
@@ -91,7 +91,7 @@ def _replay(pipeline: Pipeline, files: Iterable[Iterable[Piece]]) -> tuple[Float
             vectors.append(seen.values.copy())
             for at in range(len(seen)):
                 monitor.step(seen[at : at + 1])
-                states.append(monitor.result()["state"])
+                states.append(monitor.result().headline)
             if len(states) > MOST_VECTORS:
                 raise EdgeError(
                     f"these files hold over {MOST_VECTORS:,} results; give the part with the fault"

@@ -77,7 +77,7 @@ def _watch(
         used, changed = monitor.step(seen[done : done + _AT_ONCE])
         before = alarmed
         if changed:
-            alarmed = monitor.result()["state"] not in (NORMAL, OFF, LEARNING)
+            alarmed = monitor.result().headline not in (NORMAL, OFF, LEARNING)
         count.alarms += alarmed and not before
         count.in_alarm += before * (used - 1) + alarmed
         done += used

@@ -4,11 +4,11 @@ import msgspec
 import pytest
 
 from edge.cli import COMMANDS
+from edge.config import NodeSettings
 from edge.features import FEATURES
 from edge.monitors import MONITORS
-from edge.runtime.config import NodeSettings
+from edge.mqtt.publisher import UplinkSettings
 from edge.sources import SOURCES
-from edge.uplink.publisher import UplinkSettings
 from edge.verdicts import AlarmSettings
 from tests.support.files import CAPACITY, ROOT, WINDING, drive, write
 

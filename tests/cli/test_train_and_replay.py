@@ -4,7 +4,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from edge.runtime.config import ConfigFile
+from edge.config import ConfigFile
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
 from tests.support.files import ROOT, WINDING, drive, write, write_currents, write_table

@@ -12,7 +12,7 @@ from rich.console import Console
 from edge.dashboard.board import MOST_EVENTS, Board
 from edge.dashboard.feed import read_message
 from edge.dashboard.terminal import overview_table
-from edge.uplink.schema import SHAPES, json_schema
+from edge.mqtt.schema import SHAPES, json_schema
 from tests.support.files import ROOT
 from tests.support.viewers import health, message, summary
 

@@ -38,6 +38,7 @@ def test_after_an_outage_the_present_comes_first_and_then_everything_in_order(pl
         proxy.mode = outage
         cycles(plant, 10, 160)
         until(lambda: "trying again" in plant.log)
+        plant.wait_until_idle()
         mark = len(plant.scada.raw)
         proxy.mode = "open"
         plant.scada.count(HISTORY, 150)
@@ -57,7 +58,7 @@ def test_a_clean_restart_goes_on_exactly_and_delivers_its_backlog(edge, plant):
         plant.start(wait=False)
         until(lambda: "is running" in plant.log, 120)
         cycles(plant, 0, 100)
-        time.sleep(0.3)
+        plant.wait_until_idle()
         plant.stop()
         proxy.mode = "open"
         plant.start()
@@ -145,7 +146,7 @@ def test_with_nowhere_to_write_it_monitors_and_forwards_from_memory(plant):
         proxy.mode = "cut"
         until(lambda: "trying again" in plant.log)
         cycles(plant, 0, 30)
-        time.sleep(0.5)
+        plant.wait_until_idle()
         proxy.mode = "open"
         assert [message["seq"] for message in plant.scada.count(HISTORY, 30)][:30] == list(range(30))
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from edge.engine.pipeline import Pipeline
+from edge.engine.state import pack_state, unpack_state
 from edge.errors import EdgeError
-from edge.runtime.pipeline import Pipeline
-from edge.store.state import pack_state, unpack_state
 from tests.support.monitors import block_for, settings_for
 
 
@@ -13,7 +13,7 @@ def learner(learn, share=1.0, **table):
 
 def feed(pipeline, values, start_s=0.0, rate_hz=1.0):
     list(pipeline.feed(block_for(pipeline.settings, values, rate_hz, start_s)))
-    return pipeline.result()
+    return pipeline.result().fields()
 
 
 def test_only_running_time_with_whole_readings_counts():

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
-from edge.runtime.pipeline import Pipeline
 from tests.support.monitors import block_for, replayed, results, settings_for
 
 FILTERS = pytest.mark.parametrize("filter", ["marginal", "bootstrap"])

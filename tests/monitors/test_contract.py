@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge.engine.pipeline import Pipeline
+from edge.engine.state import pack_state, unpack_state
 from edge.modelfile import load_model, save_model
 from edge.monitors import MONITORS
-from edge.runtime.pipeline import Pipeline
+from edge.mqtt.encodings import to_msgpack
+from edge.mqtt.messages import envelope
 from edge.simulate.engine import Engine
 from edge.simulate.fleet import COLUMNS, compressor
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
 from edge.simulate.turbine import SENSORS, Turbine
-from edge.store.state import pack_state, unpack_state
 from edge.training.trainer import TRAINERS
-from edge.uplink.encodings import to_msgpack
-from edge.uplink.messages import envelope
 from tests.support.monitors import block_for, fit, results, settings_for
 
 
@@ -108,7 +108,7 @@ def test_neither_the_blocks_nor_how_often_it_is_asked_matter(case, size):
     pipeline = make()
     for start in range(0, len(block), size):
         list(pipeline.feed(block.cut(start, start + size)))
-    assert pipeline.result() == expected[-1]
+    assert pipeline.result().fields() == expected[-1]
 
 
 @pytest.mark.parametrize("share", [0.02, 0.41])
@@ -148,14 +148,14 @@ def test_bad_input_does_no_lasting_harm(case, harm):
 
 def test_before_any_reading_it_is_learning(case):
     pipeline = case[0]()
-    assert pipeline.result()[pipeline.monitor.verdict] == "learning"
+    assert pipeline.result().fields()[pipeline.monitor.verdict] == "learning"
 
 
 def test_a_change_of_verdict_to_or_from_a_fault_is_flagged(case):
     make, block, expected, _ = case
     pipeline = make()
     verdict = pipeline.monitor.verdict
-    flagged = {pipeline.result()[verdict] for _, urgent in pipeline.feed(block) if urgent}
+    flagged = {pipeline.result().fields()[verdict] for _, urgent in pipeline.feed(block) if urgent}
     assert flagged >= {result[verdict] for result in expected} - {"learning", "stable"}
 
 

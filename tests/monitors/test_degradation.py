@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Block
 from edge.simulate.oil import Oil
 from tests.support.monitors import block_for, final, fit, replayed, results, settings_for

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
-from edge.runtime.pipeline import Pipeline
 from edge.simulate.motor import Motor
 from tests.support.monitors import block_for, fit, replayed, settings_for
 
@@ -48,7 +48,7 @@ def test_a_healthy_half_hour_raises_no_alarm(model):
     changes = [
         urgent for _, urgent in pipeline.feed(block_for(winding(), Motor(seed=2).run(1_800_000), 1000))
     ]
-    assert (sum(changes), pipeline.result()["state"]) == (1, "normal")
+    assert (sum(changes), pipeline.result().fields()["state"]) == (1, "normal")
 
 
 def test_one_spike_is_no_alarm_unless_the_user_asks(model):

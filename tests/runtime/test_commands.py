@@ -4,10 +4,10 @@ import msgpack
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edge.engine.pipeline import Pipeline
+from edge.mqtt.commands import MAX_WAITING, Command, CommandQueue
+from edge.mqtt.encodings import to_msgpack
 from edge.runtime.commands import obey
-from edge.runtime.pipeline import Pipeline
-from edge.uplink.commands import MAX_WAITING, CommandQueue, Order
-from edge.uplink.encodings import to_msgpack
 from tests.support.monitors import block_for, settings_for
 
 VALUES = st.recursive(
@@ -30,7 +30,7 @@ def test_any_command_is_answered_and_a_refused_one_changes_nothing(payload):
     pipeline = Pipeline(settings)
     list(pipeline.feed(block_for(settings, range(10))))
     before = pipeline.monitor.snapshot()
-    answer = msgpack.unpackb(to_msgpack(obey(Order("t", payload, False, 0), pipeline, 100.0)))
+    answer = msgpack.unpackb(to_msgpack(obey(Command("t", payload, False, 0), pipeline, 100.0)))
     unchanged = all((array == before[name]).all() for name, array in pipeline.monitor.snapshot().items())
     assert answer["ok"] == (answer["error"] is None) == (not unchanged)
 

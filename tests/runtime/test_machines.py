@@ -1,6 +1,6 @@
 import threading
 
-from edge.runtime.config import ConfigFile
+from edge.config import ConfigFile
 from edge.runtime.machines import Machines
 
 CONFIG = """

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from edge.runtime.pipeline import Pipeline
+from edge.engine.pipeline import Pipeline
 from edge.runtime.reporter import Reporter
 from edge.samples import Block
 from tests.support.monitors import fit, settings_for

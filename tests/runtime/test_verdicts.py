@@ -1,14 +1,15 @@
 """An asset's alarms and summary, on a clock that the test moves."""
 
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from edge.config import ConfigFile
+from edge.daemon.blackbox import Archive
 from edge.modelfile import save_model
 from edge.runtime.asset import Asset
-from edge.runtime.blackbox import Archive
-from edge.runtime.config import ConfigFile
 from edge.runtime.watch import Watch
 from edge.samples import Block
 from tests.support.files import write
@@ -109,7 +110,7 @@ def test_hysteresis_steadies_a_life_that_hovers_at_its_limit(tmp_path, monkeypat
         tmp_path, m=WEAR + f"alarm = {{ on_s = 0, off_s = 0, act_within = 150, hysteresis = {hysteresis} }}"
     )
     result = {"outlook": "degrading", "quality": "good", "rul": 200, "unit": "h"}
-    monkeypatch.setattr(rig.asset.watches[0].pipeline, "result", result.copy)
+    monkeypatch.setattr(rig.asset.watches[0].pipeline, "result", lambda: SimpleNamespace(fields=result.copy))
     for result["jitp"] in [149, 175] * 10 + [181]:
         rig.run(2, w=1)
     assert [event[2] for event in rig.events] == ["act", "ok"] * (events // 2)

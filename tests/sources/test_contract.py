@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from edge.broker import BrokerSettings
+from edge.mqtt.broker import BrokerSettings
 from edge.samples import Block
 from edge.settings import read_settings
 from edge.sources import SOURCES, Context

@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge.settings import read_settings
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.messages import MessageReader, MqttSettings
 
 
 class Reader:
     def __init__(self, wanted=("a", "b"), **keys):
-        self.tally = Tally("test")
+        self.counters = Counters("test")
         table = {"kind": "mqtt", **({} if "topics" in keys else {"topic": "t"}), **keys}
-        self.reader = MessageReader(read_settings(table, MqttSettings, "source"), wanted, self.tally, {})
+        self.reader = MessageReader(read_settings(table, MqttSettings, "source"), wanted, self.counters, {})
 
     def blocks(self, payload, topic="t", now=0.0, resent=False):
         payload = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
@@ -96,7 +96,7 @@ def test_malformed_payloads_are_counted_and_leave_a_gap(payload):
     reader = Reader()
     reader({"a": 1, "b": 1})
     assert reader(payload) == []
-    assert reader.tally.counts["malformed"] == 1
+    assert reader.counters.counts["malformed"] == 1
     assert reader.blocks({"a": 1, "b": 1})[0].gap
 
 

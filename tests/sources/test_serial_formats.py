@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.sources.base import Tally
+from edge.sources.base import Counters
 from edge.sources.frames import FrameReader
 from edge.sources.lines import MAX_LINE_BYTES, LineReader
 from firmware_bridge import Frame, encode
@@ -12,11 +12,11 @@ CHANNELS = ("a", "b", "c")
 
 
 def read(cls, *chunks, rate_hz=1000.0, step_s=0.001):
-    tally = Tally("test")
-    reader = cls(CHANNELS, rate_hz, tally)
+    counters = Counters("test")
+    reader = cls(CHANNELS, rate_hz, counters)
     return [
         block for at, chunk in enumerate(chunks) for block in reader.feed(chunk, at * step_s)
-    ], tally.counts
+    ], counters.counts
 
 
 def rows(blocks):
@@ -67,7 +67,7 @@ def test_an_endless_line_is_dropped_whole():
 
 
 def test_a_port_opened_midstream_loses_its_first_line():
-    reader = LineReader(CHANNELS, None, Tally("test"))
+    reader = LineReader(CHANNELS, None, Counters("test"))
     reader.restart(midstream=True)
     assert rows(reader.feed(b"25,2,3\n1.25,2,3\n", 0)) == [[1.25, 2, 3]]
 

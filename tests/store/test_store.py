@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from edge.engine.state import StateError, pack_state, unpack_state
+from edge.mqtt.outbox import Outbox, Outgoing
 from edge.store.database import Database
-from edge.store.keeper import Keeper
-from edge.store.state import StateError, pack_state, unpack_state
-from edge.uplink.outbox import Outbox, Parcel
+from edge.store.store import Store
 
 SNAPSHOT = {
     "big": np.arange(3000.0).reshape(30, 100),
@@ -22,10 +22,10 @@ def test_a_full_store_drops_old_routine_messages_before_changes_and_stops_growin
     for batch in range(40):
         ids = range(1 + 500 * batch, 501 + 500 * batch)
         dropped += db.commit(
-            [Parcel("t", bytes(100), id, change=id % 1000 == 1) for id in ids], set(), {}, 200_000
+            [Outgoing("t", bytes(100), id, change=id % 1000 == 1) for id in ids], set(), {}, 200_000
         )
         sizes.append(db._one("PRAGMA page_count"))
-    kept = [parcel.id for parcel in db.page(0, 10**9)]
+    kept = [message.id for message in db.page(0, 10**9)]
     assert kept[:19] == list(range(1, 19_000, 1000))
     assert kept[19] > 18_000
     assert dropped + db.messages == 20_000
@@ -33,14 +33,14 @@ def test_a_full_store_drops_old_routine_messages_before_changes_and_stops_growin
 
 
 def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
-    keeper, written = Keeper(tmp_path, Outbox(), 10**6), []
-    keeper.open()
-    commit = keeper._db.commit
-    monkeypatch.setattr(keeper._db, "commit", lambda *a: written.append(len(a[2]["m"][1])) or commit(*a))
+    store, written = Store(tmp_path, Outbox(), 10**6), []
+    store.open()
+    commit = store._db.commit
+    monkeypatch.setattr(store._db, "commit", lambda *a: written.append(len(a[2]["m"][1])) or commit(*a))
     changed = {**SNAPSHOT, "n": np.array([5, 6])}
     for snapshot in (SNAPSHOT, SNAPSHOT, changed):
-        keeper._commit({"m": pack_state(snapshot, 7)})
-    keeper.close(5)
+        store._commit({"m": pack_state(snapshot, 7)})
+    store.close(5)
     assert written == [28, 2]
     found = unpack_state(Database(tmp_path / "edge.db").state("m"), 7)
     assert all(
@@ -52,7 +52,7 @@ def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
 def test_state_and_messages_are_saved_together_or_not_at_all(tmp_path):
     db = Database(tmp_path / "edge.db")
     with pytest.raises(sqlite3.IntegrityError):
-        db.commit([Parcel("t", b"x", 1)], set(), {"m": (1, {0: None})}, 10**6)
+        db.commit([Outgoing("t", b"x", 1)], set(), {"m": (1, {0: None})}, 10**6)
     assert (db.messages, db.page(0, 9)) == (0, [])
 
 
@@ -61,10 +61,10 @@ def test_a_store_from_a_later_release_is_kept_whole(tmp_path):
     later = sqlite3.connect(tmp_path / "edge.db")
     later.execute("PRAGMA user_version = 99")
     later.close()
-    keeper = Keeper(tmp_path, Outbox(), 10**6)
-    keeper.open()
-    keeper.close(5)
-    assert "format 99" in keeper.losses[0]
+    store = Store(tmp_path, Outbox(), 10**6)
+    store.open()
+    store.close(5)
+    assert "format 99" in store.losses[0]
     assert sqlite3.connect(tmp_path / "damaged-1.db").execute("PRAGMA user_version").fetchone() == (99,)
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import psutil
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from edge.simulate import broker as amqtt
@@ -159,6 +160,11 @@ class Site(ExitStack):
     def stop(self):
         self.daemon.terminate()
         assert self.daemon.wait(30) == 0, self.log
+
+    def wait_until_idle(self):
+        """For when the daemon cannot be heard: it has nothing left to work on."""
+        daemon = psutil.Process(self.daemon.pid)
+        until(lambda: daemon.cpu_percent(0.3) < 10)
 
     def problem(self, text):
         return self.scada.latest(STATUS, lambda status: text in " ".join(status.get("problems", [])))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from edge.analysis.dataset import Piece
+from edge.engine.pipeline import Pipeline
 from edge.features import read_features
 from edge.monitors import MONITORS
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Block
 from edge.settings import read_settings
 from edge.training.trainer import train
@@ -33,7 +33,7 @@ def fit(settings, *runs, rate_hz=1.0):
 
 
 def results(pipeline, block):
-    return [pipeline.result() for _ in pipeline.feed(block, every=True)]
+    return [pipeline.result().fields() for _ in pipeline.feed(block, every=True)]
 
 
 def replayed(settings, values, model=None, rate_hz=1.0):
@@ -43,4 +43,4 @@ def replayed(settings, values, model=None, rate_hz=1.0):
 def final(settings, values, model=None, rate_hz=1.0):
     pipeline = Pipeline(settings, model)
     list(pipeline.feed(block_for(settings, values, rate_hz)))
-    return pipeline.result()
+    return pipeline.result().fields()

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from edge.uplink.messages import Address, Fields, parse_topic
-from edge.uplink.sparkplug.payloads import BOOLEAN, DOUBLE, INT64, REBIRTH, STRING, Metric, encode
+from edge.mqtt.messages import Address, Fields, parse_topic
+from edge.mqtt.sparkplug.payloads import BOOLEAN, DOUBLE, INT64, REBIRTH, STRING, Metric, encode
 
 _STALE = 500
 _QUALITY_CODES = {"good": 192, "uncertain": 192, "bad": 0, "stale": _STALE}

@@ -1,13 +1,13 @@
 import itertools
 
-from edge.uplink.outbox import MAX_BYTES, MAX_MESSAGES, Outbox
+from edge.mqtt.outbox import MAX_BYTES, MAX_MESSAGES, Outbox
 
 
 def emptied(outbox):
-    parcels = itertools.takewhile(
+    messages = itertools.takewhile(
         bool, (outbox.take(ticket, history=True) for ticket in itertools.count(100))
     )
-    return [(parcel.topic, parcel.payload, parcel.retain) for parcel in parcels]
+    return [(message.topic, message.payload, message.retain) for message in messages]
 
 
 def test_memory_is_capped_and_routine_messages_go_before_changes():
@@ -16,7 +16,7 @@ def test_memory_is_capped_and_routine_messages_go_before_changes():
         many.put("t", b"%d" % at, keep=True, change=at % 1000 == 0)
     for _ in range(5):
         large.put("t", bytes(MAX_BYTES // 3), keep=True)
-    kept = [int(parcel.payload) for parcel in many.to_save()[0]]
+    kept = [int(message.payload) for message in many.to_save()[0]]
     assert many.counts()["dropped"] == 3 * MAX_MESSAGES - len(kept) >= 2 * MAX_MESSAGES
     assert kept[:3] + kept[-1:] == [0, 1000, 2000, 3 * MAX_MESSAGES - 1]
     assert len(emptied(many)) < MAX_MESSAGES

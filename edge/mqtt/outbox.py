@@ -1,6 +1,6 @@
 """Messages from when they are made until the broker acknowledges them.
 
-The loop puts them in, the uplink's thread sends them, and the keeper's thread moves those that are still
+The loop puts them in, the uplink's thread sends them, and the store's thread moves those that are still
 waiting to the store and back. While the broker keeps up, none ever touches the disk.
 """
 
@@ -17,7 +17,7 @@ _MOST_TO_DELETE = 100_000  # past this, a store that cannot be written will send
 
 
 @dataclass(frozen=True, slots=True)
-class Parcel:
+class Outgoing:
     topic: str
     payload: bytes
     id: int = 0  # its place in the backlog; 0 if it is of no use once it is late, like a status
@@ -31,13 +31,13 @@ class Outbox:
         self.stored = 0  # rows in the store, as of its last commit
         self.overlap_s = 0.0  # for how long before a connection is lost its acknowledgements are doubted
         self._lock = threading.Lock()
-        self._recent: deque[tuple[float, Parcel]] = deque(maxlen=MAX_OVERLAP)  # acknowledged, and when
+        self._recent: deque[tuple[float, Outgoing]] = deque(maxlen=MAX_OVERLAP)  # acknowledged, and when
         self._last_id = 0
-        self._latest: dict[str, Parcel] = {}
-        self._live: deque[Parcel] = deque()  # to go out on their own topics
-        self._history: deque[Parcel] = deque()  # the next page of the backlog
-        self._in_flight: dict[int, Parcel] = {}
-        self._unsaved: dict[int, Parcel] = {}  # neither acknowledged nor stored, oldest first
+        self._latest: dict[str, Outgoing] = {}
+        self._live: deque[Outgoing] = deque()  # to go out on their own topics
+        self._history: deque[Outgoing] = deque()  # the next page of the backlog
+        self._in_flight: dict[int, Outgoing] = {}
+        self._unsaved: dict[int, Outgoing] = {}  # neither acknowledged nor stored, oldest first
         self._unsaved_bytes = 0
         self._delivered: set[int] = set()  # acknowledged, and perhaps in the store
         self._cursor = self._backlog_end = 0  # ids between these are still to be sent as history
@@ -87,19 +87,19 @@ class Outbox:
     def put(self, topic: str, payload: bytes, keep: bool, change: bool = False, retain: bool = True) -> None:
         with self._lock:
             self._last_id += keep
-            parcel = Parcel(topic, payload, self._last_id if keep else 0, change, retain)
+            message = Outgoing(topic, payload, self._last_id if keep else 0, change, retain)
             if retain:
-                self._latest[topic] = parcel
+                self._latest[topic] = message
             if keep:
-                self._unsaved[parcel.id] = parcel
+                self._unsaved[message.id] = message
                 self._unsaved_bytes += len(payload)
                 if len(self._unsaved) > MAX_MESSAGES or self._unsaved_bytes > MAX_BYTES:
                     self._shed()
-            self._live.append(parcel)
+            self._live.append(message)
             if len(self._live) > MAX_MESSAGES // 2 + len(self._latest):
                 self._fall_behind()
 
-    def present(self) -> list[Parcel]:
+    def present(self) -> list[Outgoing]:
         """Each topic's latest."""
         with self._lock:
             return list(self._latest.values())
@@ -109,24 +109,24 @@ class Outbox:
         with self._lock:
             self._latest.pop(topic, None)
 
-    def take(self, ticket: int, history: bool) -> Parcel | None:
+    def take(self, ticket: int, history: bool) -> Outgoing | None:
         """The next to send, which is from the backlog only if `history` allows. Acknowledge it by `ticket`."""
         with self._lock:
             queue = self._live or (self._history if history else None)
             if not queue:
                 return None
-            parcel = self._in_flight[ticket] = queue.popleft()
-            return parcel
+            message = self._in_flight[ticket] = queue.popleft()
+            return message
 
     def acknowledge(self, ticket: int) -> None:
         with self._lock:
-            if (parcel := self._in_flight.pop(ticket, None)) is None:
+            if (message := self._in_flight.pop(ticket, None)) is None:
                 return
             self.sent += 1
-            if parcel.id and not self._release(parcel.id) and len(self._delivered) < _MOST_TO_DELETE:
-                self._delivered.add(parcel.id)
-            if parcel.id and self.overlap_s:
-                self._recent.append((now := time.monotonic(), parcel))
+            if message.id and not self._release(message.id) and len(self._delivered) < _MOST_TO_DELETE:
+                self._delivered.add(message.id)
+            if message.id and self.overlap_s:
+                self._recent.append((now := time.monotonic(), message))
                 while self._recent[0][0] < now - self.overlap_s:
                     self._recent.popleft()
 
@@ -135,9 +135,9 @@ class Outbox:
         with self._lock:
             again = [replace(p, topic=p.topic.removesuffix("/history")) for _, p in self._recent]
             self._recent.clear()
-            self._delivered -= {parcel.id for parcel in again}
-            self._unsaved = dict(sorted((self._unsaved | {parcel.id: parcel for parcel in again}).items()))
-            self._unsaved_bytes = sum(len(parcel.payload) for parcel in self._unsaved.values())
+            self._delivered -= {message.id for message in again}
+            self._unsaved = dict(sorted((self._unsaved | {message.id: message for message in again}).items()))
+            self._unsaved_bytes = sum(len(message.payload) for message in self._unsaved.values())
 
     def after_outage(self) -> None:
         with self._lock:
@@ -147,15 +147,15 @@ class Outbox:
             self._rounds += 1
             self._fall_behind()
 
-    def to_save(self) -> tuple[list[Parcel], set[int]]:
+    def to_save(self) -> tuple[list[Outgoing], set[int]]:
         """What the store should gain and lose. Call `saved` if that succeeds."""
         with self._lock:
             return list(self._unsaved.values()), set(self._delivered)
 
-    def saved(self, gained: list[Parcel], lost: set[int], stored: int, dropped: int) -> None:
+    def saved(self, gained: list[Outgoing], lost: set[int], stored: int, dropped: int) -> None:
         with self._lock:
             self._delivered -= lost
-            self._delivered.update(parcel.id for parcel in gained if not self._release(parcel.id))
+            self._delivered.update(message.id for message in gained if not self._release(message.id))
             self.stored = stored
             self.dropped += dropped
 
@@ -164,7 +164,7 @@ class Outbox:
         with self._lock:
             return self._cursor, self._backlog_end, self._rounds
 
-    def add_page(self, stored: list[Parcel], end: int, token: int) -> None:
+    def add_page(self, stored: list[Outgoing], end: int, token: int) -> None:
         """An empty page means that the store has no more, and the rest are still in memory."""
         with self._lock:
             if token != self._rounds:
@@ -174,7 +174,7 @@ class Outbox:
             self._cursor = end
             late = (page[id] for id in sorted(page) if id not in self._delivered)
             self._history.extend(
-                replace(parcel, topic=f"{parcel.topic}/history", retain=False) for parcel in late
+                replace(message, topic=f"{message.topic}/history", retain=False) for message in late
             )
 
     def _fall_behind(self) -> None:
@@ -182,21 +182,21 @@ class Outbox:
 
         That is sent even if the broker had it, since the broker may have lost it. Answers and erasures stay.
         """
-        others = [parcel for parcel in self._live if not (parcel.id or (parcel.retain and parcel.payload))][
-            -256:
-        ]
-        self._live = deque([*others, *(replace(parcel, id=0) for parcel in self._latest.values())])
+        others = [
+            message for message in self._live if not (message.id or (message.retain and message.payload))
+        ][-256:]
+        self._live = deque([*others, *(replace(message, id=0) for message in self._latest.values())])
         self._backlog_end = self._last_id
 
     def _release(self, id: int) -> bool:
-        parcel = self._unsaved.pop(id, None)
-        self._unsaved_bytes -= len(parcel.payload) if parcel else 0
-        return parcel is not None
+        message = self._unsaved.pop(id, None)
+        self._unsaved_bytes -= len(message.payload) if message else 0
+        return message is not None
 
     def _shed(self) -> None:
         """Drop a twentieth: the oldest routine messages, and changes of state only when none of those is left."""
-        for parcel in sorted(self._unsaved.values(), key=lambda parcel: parcel.change)[
+        for message in sorted(self._unsaved.values(), key=lambda message: message.change)[
             : len(self._unsaved) // 20 + 1
         ]:
-            self._release(parcel.id)
+            self._release(message.id)
             self.dropped += 1

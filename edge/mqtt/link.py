@@ -18,8 +18,8 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edge.broker import BrokerSettings, split_url
 from edge.logs import Throttle
+from edge.mqtt.broker import BrokerSettings, split_url
 
 log = logging.getLogger(__name__)
 

@@ -12,19 +12,19 @@ from typing import Any
 
 import msgspec
 
+from edge.config.toml import read_toml
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError, SettingError, suggest
 from edge.features import read_features
 from edge.monitors import MONITORS, MonitorSettings
 from edge.monitors.base import EACH
+from edge.mqtt.messages import monitor_topic
+from edge.mqtt.publisher import UplinkSettings
 from edge.runtime.concerns import check_alarm
-from edge.runtime.models import Models
-from edge.runtime.pipeline import Pipeline
-from edge.runtime.toml import read_toml
 from edge.samples import Codes
 from edge.settings import NotNegative, Settings, check_topic_level, read_kind, read_settings, require_table
 from edge.sources import SOURCES, SourceSettings
-from edge.uplink.messages import monitor_topic
-from edge.uplink.publisher import UplinkSettings
+from edge.store.models import ModelFiles
 from edge.verdicts import AlarmSettings
 
 _SERVICE_CONFIG, _SERVICE_STATE = Path("/etc/edge/edge.toml"), "/var/lib/edge"
@@ -53,7 +53,7 @@ class Config:
     mqtt: UplinkSettings
     sources: dict[str, SourceSettings]
     pipelines: dict[str, Pipeline]  # for a monitor of each asset, one that stands for them all
-    models: Models
+    models: ModelFiles
     tables: dict[str, dict[str, Any]]  # each monitor's, as written
 
     @property
@@ -146,14 +146,14 @@ class ConfigFile:
         return mqtt
 
     @functools.cached_property
-    def models(self) -> Models:
+    def models(self) -> ModelFiles:
         given = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
         if (
             not given and self.path.absolute() == _SERVICE_CONFIG
         ):  # so that commands find what the service keeps
             given = _SERVICE_STATE
         beside = self.path.with_name(f"{self.path.stem}.state")
-        return Models(self.path, self.node().state_dir or Path(given or beside))
+        return ModelFiles(self.path, self.node().state_dir or Path(given or beside))
 
     def model_path(self, name: str) -> Path:
         return self.models.trained(name, self.monitor(name))

@@ -16,7 +16,7 @@ _SETTLE_S = 0.3  # after the broker has acknowledged the subscription
 
 
 @dataclass(slots=True)
-class Order:
+class Command:
     topic: str
     payload: bytes
     retained: bool
@@ -26,7 +26,7 @@ class Order:
 class CommandQueue:
     def __init__(self) -> None:
         self.dropped = 0
-        self._waiting: deque[Order] = deque()
+        self._waiting: deque[Command] = deque()
         self._refused: dict[str, bytes] = {}  # the retained payload on each topic
         self._lock = threading.Lock()
 
@@ -34,9 +34,13 @@ class CommandQueue:
         """True if the topic should now be subscribed to again."""
         with self._lock:
             if retained:
-                same = [order for order in self._waiting if (order.topic, order.payload) == (topic, payload)]
-                for order in same:
-                    order.retained = True
+                same = [
+                    command
+                    for command in self._waiting
+                    if (command.topic, command.payload) == (topic, payload)
+                ]
+                for command in same:
+                    command.retained = True
                 known, self._refused[topic] = self._refused.pop(topic, None) == payload, payload
                 if len(self._refused) > _MOST_REMEMBERED:
                     del self._refused[next(iter(self._refused))]
@@ -47,22 +51,22 @@ class CommandQueue:
             if len(self._waiting) >= MAX_WAITING:
                 self.dropped += 1
                 return False
-            self._waiting.append(Order(topic, payload, retained, 0.0 if retained else None))
+            self._waiting.append(Command(topic, payload, retained, 0.0 if retained else None))
             return not retained
 
     def subscribed(self, now: float) -> None:
         with self._lock:
-            if order := next((order for order in self._waiting if order.due is None), None):
-                order.due = now + _SETTLE_S
+            if command := next((command for command in self._waiting if command.due is None), None):
+                command.due = now + _SETTLE_S
 
     def disconnected(self) -> None:
         """Those not yet checked never can be."""
         with self._lock:
-            checked = deque(order for order in self._waiting if order.due is not None)
+            checked = deque(command for command in self._waiting if command.due is not None)
             self.dropped += len(self._waiting) - len(checked)
             self._waiting = checked
 
-    def take(self, now: float) -> Order | None:
+    def take(self, now: float) -> Command | None:
         with self._lock:
             due = self._waiting[0].due if self._waiting else None
             return self._waiting.popleft() if due is not None and due <= now else None

@@ -11,12 +11,12 @@ from typing import Any
 import msgspec
 from paho.mqtt.client import Client, MQTTMessage
 
-from edge.uplink.encodings import from_wire, plain
-from edge.uplink.messages import Fields, parse_topic
-from edge.uplink.outbox import Parcel
-from edge.uplink.publisher import Publisher
-from edge.uplink.sparkplug.node import Node
-from edge.uplink.sparkplug.payloads import asks_for_rebirth
+from edge.mqtt.encodings import from_wire, plain
+from edge.mqtt.messages import Fields, parse_topic
+from edge.mqtt.outbox import Outgoing
+from edge.mqtt.publisher import Publisher
+from edge.mqtt.sparkplug.node import Node
+from edge.mqtt.sparkplug.payloads import asks_for_rebirth
 
 _HOST_WAIT_S = 3.0  # on one broker of several
 _REBIRTH_EVERY_S = 1.0  # at most
@@ -86,8 +86,8 @@ class SparkplugPublisher(Publisher):
         if self._host_topic and not self._host.online:
             return self._without_host(client, now)
         if not edge.born:
-            for parcel in self._outbox.present():
-                self._translate(parcel)
+            for message in self._outbox.present():
+                self._translate(message)
             if not (self._listening and edge.has_status):
                 return 1.0
             if self.interrupted:
@@ -108,17 +108,17 @@ class SparkplugPublisher(Publisher):
         if not client.want_write():  # else leave without a goodbye, so that the will is sent
             client.disconnect()
 
-    def _send(self, client: Client, parcel: Parcel, ticket: int) -> None:
-        if self._translate(parcel):
+    def _send(self, client: Client, message: Outgoing, ticket: int) -> None:
+        if self._translate(message):
             self._batch.append(ticket)
         else:
-            super()._send(client, parcel, ticket)
+            super()._send(client, message, ticket)
 
-    def _translate(self, parcel: Parcel) -> bool:
+    def _translate(self, message: Outgoing) -> bool:
         """False for what Sparkplug has no place for: the answer to a command."""
-        if parse_topic(parcel.topic) is None:
+        if parse_topic(message.topic) is None:
             return False
-        self._edge.take(parcel.topic, from_wire(parcel.payload) if parcel.payload else None)
+        self._edge.take(message.topic, from_wire(message.payload) if message.payload else None)
         return True
 
     def _confirmed(self, mid: int) -> None:

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
-from edge.broker import BrokerSettings
 from edge.errors import SettingError, suggest
-from edge.link import Link
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.commands import MAX_COMMAND_BYTES, CommandQueue
+from edge.mqtt.encodings import ENCODINGS
+from edge.mqtt.link import Link
+from edge.mqtt.messages import Fields, envelope, status_topic
+from edge.mqtt.outbox import Outbox, Outgoing
 from edge.settings import NotNegative, Positive, check_topic_level
-from edge.uplink.commands import MAX_COMMAND_BYTES, CommandQueue
-from edge.uplink.encodings import ENCODINGS
-from edge.uplink.messages import Fields, envelope, status_topic
-from edge.uplink.outbox import Outbox, Parcel
 
 _WINDOW = 20  # messages handed to paho and not yet acknowledged
 _FAILOVER_OVERLAP_S = 2.0
@@ -125,11 +125,11 @@ class Publisher(Link):
             raise ConnectionError(f"the broker has acknowledged nothing for {self._settings.keepalive_s} s")
         while outbox.in_flight < _WINDOW:
             ticket = next(self._tickets)
-            if (parcel := outbox.take(ticket, history=now >= self._history_due)) is None:
+            if (message := outbox.take(ticket, history=now >= self._history_due)) is None:
                 break
-            if parcel.id and not parcel.retain:
+            if message.id and not message.retain:
                 self._history_due = max(self._history_due, now - _BURST_S) + 1 / self._settings.history_per_s
-            self._send(client, parcel, ticket)
+            self._send(client, message, ticket)
         if outbox.wants_page:
             self._want_page()
         return self._history_due - now if outbox.has_history and self._history_due > now else 1.0
@@ -143,8 +143,8 @@ class Publisher(Link):
         if self._outbox.live_done:
             client.disconnect()
 
-    def _send(self, client: Client, parcel: Parcel, ticket: int) -> None:
-        self._ticket_of[client.publish(parcel.topic, parcel.payload, 1, parcel.retain).mid] = ticket
+    def _send(self, client: Client, message: Outgoing, ticket: int) -> None:
+        self._ticket_of[client.publish(message.topic, message.payload, 1, message.retain).mid] = ticket
 
     def _acknowledge(self, ticket: int) -> None:
         self._progress = time.monotonic()

@@ -8,12 +8,12 @@ import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.features import FEATURES
 from edge.modelfile import Model, load_model
 from edge.monitors import MONITORS, MonitorSettings
 from edge.monitors.base import EACH
-from edge.runtime.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def file_stem(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Models:
+class ModelFiles:
     config: Path
     state_dir: Path
     _loaded: dict[Path, tuple[int, Model]] = field(default_factory=dict)  # trained ones, which assets share

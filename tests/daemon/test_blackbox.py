@@ -1,8 +1,8 @@
 import numpy as np
 
+from edge.daemon.blackbox import Archive, BlackBox
+from edge.engine.pipeline import Pipeline
 from edge.recordings import Dialect, Recording
-from edge.runtime.blackbox import Archive, BlackBox
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Block
 from edge.sources import SourceSettings
 from tests.support.monitors import settings_for

@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from edge.uplink.encodings import ENCODINGS
+from edge.mqtt.encodings import ENCODINGS
 
 DECODERS = {"sparkplug": msgpack.unpackb, "msgpack": msgpack.unpackb, "json": json.loads}
 

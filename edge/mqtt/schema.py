@@ -1,4 +1,4 @@
-"""The shape of each message. Subscribers check against it, and `python -m edge.uplink.schema FOLDER` writes
+"""The shape of each message. Subscribers check against it, and `python -m edge.mqtt.schema FOLDER` writes
 it out as JSON Schema. The daemon does not load it."""
 
 import json

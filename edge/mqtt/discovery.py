@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable
 
 from edge import __version__
-from edge.uplink.messages import Fields, parse_topic, status_topic
+from edge.mqtt.messages import Fields, parse_topic, status_topic
 from edge.verdicts import VERDICTS
 
 

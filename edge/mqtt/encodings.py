@@ -10,7 +10,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from edge.uplink.messages import Fields
+from edge.mqtt.messages import Fields
 
 _AS_THEY_ARE = frozenset((str, int, bool, type(None)))
 _SINGLE_INFINITY = re.compile(rb"\xca[\x7f\xff]\x80\x00\x00")

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
+from edge.engine.pipeline import Pipeline
 from edge.logs import Throttle
 from edge.recordings.writer import RecordingWriter
-from edge.runtime.models import file_stem
-from edge.runtime.pipeline import Pipeline
 from edge.samples import Block
 from edge.sources import SourceSettings
+from edge.store.models import file_stem
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from edge.errors import EdgeError
 from edge.logs import Throttle
+from edge.mqtt.outbox import Outbox, Outgoing
 from edge.store.database import Database, is_damage
-from edge.uplink.outbox import Outbox, Parcel
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ FILE_NAME = "edge.db"
 _KEPT_ASIDE = 3  # damaged files
 
 
-class Keeper:
+class Store:
     """Whatever goes wrong, monitoring goes on from memory, `problem` says why, and each save tries again."""
 
     def __init__(self, folder: Path, outbox: Outbox, most_bytes: int) -> None:
@@ -157,7 +157,7 @@ class Keeper:
 
     def _read_page(self) -> None:
         after, end, token = self._outbox.next_page()
-        page: list[Parcel] = []
+        page: list[Outgoing] = []
         with self._guarded():
             if self._db is not None:
                 page = _shifted(self._db.page(after + self._id_shift, end + self._id_shift), -self._id_shift)
@@ -225,5 +225,5 @@ class Keeper:
         self._losses = [*self._losses[-15:], (time.monotonic(), text)]
 
 
-def _shifted(parcels: list[Parcel], by: int) -> list[Parcel]:
-    return [Parcel(p.topic, p.payload, p.id + by, p.change) for p in parcels] if by else parcels
+def _shifted(messages: list[Outgoing], by: int) -> list[Outgoing]:
+    return [Outgoing(p.topic, p.payload, p.id + by, p.change) for p in messages] if by else messages

@@ -1,5 +1,5 @@
-from edge.broker import BrokerSettings
-from edge.link import Link
+from edge.mqtt.broker import BrokerSettings
+from edge.mqtt.link import Link
 from tests.support.live import until
 
 

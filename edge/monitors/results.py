@@ -1,0 +1,58 @@
+"""What monitors say. Each field has the name that it has in the message."""
+
+from typing import Any, Literal
+
+import msgspec
+from msgspec import UNSET, Struct, UnsetType
+
+Quality = Literal["good", "uncertain", "bad", "stale"]
+QUALITIES: tuple[Quality, ...] = ("good", "uncertain", "bad", "stale")  # from best to worst
+
+
+class _Result(Struct, frozen=True, kw_only=True):
+    def fields(self) -> dict[str, Any]:
+        """For a message, which leaves out what this kind of monitor never says."""
+        return {key: value for key, value in msgspec.structs.asdict(self).items() if value is not UNSET}
+
+
+class Health(_Result, frozen=True, kw_only=True):
+    state: str
+    quality: Quality
+    p: dict[str, float]
+    estimate: dict[str, float | None] | UnsetType = UNSET
+    reading: dict[str, float | None] | UnsetType = UNSET
+    suspects: list[str] | UnsetType = UNSET
+    cause: Literal["machine", "sensor"] | UnsetType | None = UNSET
+    mode: str | UnsetType | None = UNSET
+    progress: float | UnsetType = UNSET
+
+    @property
+    def headline(self) -> str:
+        """The field whose changes are published at once."""
+        return self.state
+
+
+class Prognosis(_Result, frozen=True, kw_only=True):
+    outlook: str
+    quality: Quality
+    rul: float | None
+    rul_lo: float | None
+    rul_hi: float | None
+    jitp: float | None
+    unit: str
+    level: float | UnsetType | None = UNSET
+
+    @property
+    def headline(self) -> str:
+        return self.outlook
+
+
+Result = Health | Prognosis
+
+
+def quality_of(present: int, features: int) -> Quality:
+    return "good" if present == features else "uncertain" if present else "bad"
+
+
+def worst(*qualities: Quality) -> Quality:
+    return max(qualities, key=QUALITIES.index)
