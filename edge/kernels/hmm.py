@@ -140,6 +140,7 @@ def hmm_filter(
     means[c], the Cholesky factor factors[c] and the log density peaks[c] at its mean. The known states
     compete on density, and "unknown" wins only where every one of them is below its LEVEL. With
     `confirm` above 1, one row's evidence is capped so that so many rows are needed to leave normal.
+    A step is then capped too, or between slow rows the chain would forget faster than evidence builds.
 
     anchors: (2, components, d), the mean of each one's operating point, and its share of the baselines.
     features: (rows, d). clock_s: (1,), the last row's time, or NaN. scratch: (d + 1, d).
@@ -152,6 +153,7 @@ def hmm_filter(
     present = 0
     step_s = math.nan
     cap = math.inf
+    longest_s = 1.0 / (chain[LEAVE_RATE, unknown] * (confirm - 1) ** 2) if confirm > 1 else math.inf
     for row in range(features.shape[0]):
         present = 0
         for i in range(d):
@@ -195,6 +197,7 @@ def hmm_filter(
         if not math.isnan(times_s[row]):
             clock_s[0] = times_s[row]
         elapsed_s = elapsed_s if elapsed_s > SHORTEST_STEP_S else SHORTEST_STEP_S
+        elapsed_s = min(elapsed_s, longest_s)
         _predict(chain, elapsed_s)
         if confirm > 1 and elapsed_s != step_s:
             step_s = elapsed_s

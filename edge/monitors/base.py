@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -105,8 +105,15 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         """If one of these changes, what the monitor has learnt while running no longer applies."""
         return {**self.fitted_with(), "asset": self.asset}
 
+    def fault_depends_on(self) -> dict[str, Any]:
+        """What counts as a fault. While these stay, an alarm outlasts the loss of the state that raised it."""
+        return {"kind": self.kind, "channels": list(self.channels)}
+
     def each_stopped(self, seen: Observations) -> list[bool]:
-        return [seen.halted] * len(seen.rows) if self.off_below is None else self.stopped(seen).tolist()
+        """A channel that tells age already leaves out the stops, and a sample may be taken during one."""
+        if self.off_below is not None:
+            return list(self.stopped(seen).tolist())
+        return [seen.halted and self.time_channel is None] * len(seen.rows)
 
     def stopped(self, seen: Observations) -> Bools:
         """Where the machine was off: every channel that was read is below `off_below`."""
@@ -115,16 +122,27 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         return np.fmax.reduce(seen.activity, axis=1) < self.off_below
 
 
+class Evidence(NamedTuple):
+    """The latest figures behind a result, each beside what it is judged against."""
+
+    names: tuple[str, ...]
+    channels: tuple[str, ...]  # that each figure comes from; empty if several
+    values: Floats
+    expected: Floats
+    spread: Floats | None  # a standard deviation about what is expected
+    against: str = "expected"
+
+
 class Monitor(ABC):
     """One method applied to one machine, in memory that does not grow."""
 
     settings_type: ClassVar[type[MonitorSettings]]
     topic: ClassVar[str]  # the last level of its MQTT topic
-    verdict: ClassVar[str]  # the field of the result whose changes are published at once
     needs_model: ClassVar[bool]
 
     # Large arrays of the state that change at every step, and that `restore` can do without.
     derived: ClassVar[tuple[str, ...]] = ()
+    newer: ClassVar[tuple[str, ...]] = ()  # arrays that the state of an earlier release lacks
 
     kernels: tuple[Kernel[..., Any], ...]
 
@@ -156,6 +174,28 @@ class Monitor(ABC):
         """Those that it can tell apart, if it names any."""
         return ()
 
+    @property
+    def ignoring(self) -> str:
+        """Why it did not take in the latest observation in full, though that was usable."""
+        return ""
+
+    @property
+    def undecided(self) -> bool:
+        """It is holding readings back, so its result is from before them."""
+        return False
+
+    def evidence(self) -> Evidence | None:
+        """None while there is nothing to compare."""
+        return None
+
+    def usual_activity(self) -> tuple[Floats, Floats] | None:
+        """The mean and standard deviation of each channel's activity while running, if its model tells."""
+        return None
+
+    def is_past_upper_limit(self, seen: Observations) -> bool:
+        """At the last of these, which it need not have taken in."""
+        return False
+
     def rested(self, seconds: float) -> None:  # noqa: B027 - only a prognosis counts running hours
         """The machine has been stopped for this much of the time since the latest observation."""
 
@@ -170,7 +210,7 @@ class Monitor(ABC):
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, array in self._state().items():
-            if name in snapshot or name not in self.derived:
+            if name in snapshot or name not in (*self.derived, *self.newer):
                 if snapshot[name].shape != array.shape:
                     raise ValueError(f"{name} has shape {snapshot[name].shape}, not {array.shape}")
                 array[...] = snapshot[name]

@@ -16,6 +16,9 @@ MOST_VALUES = 1 << 18  # 2 MiB
 
 _STRETCHES = 64  # of consecutive vectors, in a full baseline
 _LONGEST_STEP_S = 5.0  # a longer one counts only if it is usual for the source
+_USUAL_STEPS = 3  # times the step before, or the sleep before
+_LONGEST_BURST_S = 600.0  # of a sensor that sleeps between bursts; longer ones are shifts
+_SLEPT_S, _WOKE_S = range(2)
 _KEPT, _SEEN, _STRIDE, _RUNNING_S, _CLOCK_S, _LAST_TIME, _LAST_STEP_S, _SPANS, _PRESENT, _STOPPED = range(10)
 
 
@@ -52,7 +55,6 @@ class Baseline(Monitor):
 
     settings_type = BaselineSettings
     topic = "health"
-    verdict = "state"
     needs_model = False
     kernels = ()
 
@@ -73,6 +75,8 @@ class Baseline(Monitor):
         self._rows = np.zeros((_STRETCHES * self._stretch, width))  # time, vector, activity
         self._now_array, self._now = scalars(10)
         self._now[_STRIDE] = self._now[_SPANS] = 1
+        self._sleep = np.zeros(2)
+        self._paused = False
         self._now[_LAST_TIME] = self._now[_LAST_STEP_S] = math.nan
 
     @property
@@ -83,6 +87,10 @@ class Baseline(Monitor):
     def progress(self) -> float:
         counter, goal = self._goal
         return min(self._now[counter] / (goal * self._now[_SPANS]), self._now[_KEPT] / self._fewest, 1.0)
+
+    def pause(self, paused: bool) -> None:
+        """While the machine is known not to be healthy."""
+        self._paused = paused
 
     def gather_more(self) -> None:
         """What it has was not enough for a model: go on for as long again."""
@@ -97,7 +105,7 @@ class Baseline(Monitor):
     def step(self, seen: Observations) -> tuple[int, bool]:
         now, stopped, sound = self._now, self._settings.stopped(seen), usable(seen.values)
         if self.progress < 1:
-            self._gather(seen, ~stopped & sound.all(axis=1))
+            self._gather(seen, ~stopped & sound.all(axis=1) & (not self._paused))
         before, now[_STOPPED], now[_PRESENT] = now[_STOPPED], bool(stopped[-1]), int(sound[-1].sum())
         return len(seen), bool(before != now[_STOPPED])
 
@@ -108,10 +116,13 @@ class Baseline(Monitor):
         return Health(state=LEARNING, quality=quality, p={}, progress=self.progress)
 
     def restore(self, snapshot: Snapshot) -> None:
-        kept = snapshot["rows"]
-        if len(kept) > len(self._rows) or snapshot["stretch"][0] != self._stretch:
-            raise ValueError("the room for the baseline has changed")
-        self._rows[: len(kept)], self._now_array[:] = kept, snapshot["now"]
+        """It may have had more or less room before."""
+        kept, self._now_array[:] = snapshot["rows"], snapshot["now"]
+        self._sleep[:] = snapshot.get("sleep", 0.0)
+        self._stretch = min(self._stretch, int(snapshot["stretch"][0]))
+        while len(kept) > len(self._rows):
+            kept = self._thinned(kept)
+        self._rows[: len(kept)], self._now[_KEPT] = kept, len(kept)
 
     def resume(self, snapshot: Snapshot) -> None:
         self.restore(snapshot)
@@ -122,8 +133,10 @@ class Baseline(Monitor):
         steps = np.diff(seen.times, prepend=now[_LAST_TIME])
         steps = np.where(steps >= 0, steps, np.nan)  # NaN where the clock began again
         earlier = np.append(now[_LAST_STEP_S], steps[:-1])
-        counted = np.nan_to_num(np.minimum(steps, np.fmax(3 * earlier, _LONGEST_STEP_S)))
+        counted = np.nan_to_num(np.minimum(steps, np.fmax(_USUAL_STEPS * earlier, _LONGEST_STEP_S)))
         clock = now[_CLOCK_S] + np.cumsum(np.nan_to_num(steps, nan=10 * _LONGEST_STEP_S))
+        for at in np.flatnonzero(counted < steps):
+            counted[at] = max(counted[at], self._counted_sleep(steps[at], clock[at]))
         now[_LAST_TIME], now[_LAST_STEP_S], now[_CLOCK_S] = seen.times[-1], steps[-1], clock[-1]
 
         # Nothing past the goal is taken, so that the baseline does not depend on how its input was cut.
@@ -138,6 +151,17 @@ class Baseline(Monitor):
         self._keep(rows[:end][wanted[:end]])
         now[_RUNNING_S] = totals[_RUNNING_S][end - 1]
 
+    def _counted_sleep(self, slept_s: float, woke_s: float) -> float:
+        """The time between two bursts counts as running once it is seen to recur."""
+        before_s, burst_s = self._sleep[_SLEPT_S], woke_s - slept_s - self._sleep[_WOKE_S]
+        self._sleep[:] = slept_s, woke_s
+        return float(min(slept_s, _USUAL_STEPS * before_s)) if burst_s <= _LONGEST_BURST_S else 0.0
+
+    def _thinned(self, rows: Floats) -> Floats:
+        """Every other stretch. Later ones will be kept at the same spacing."""
+        self._now[_STRIDE] *= 2
+        return rows[np.arange(len(rows)) // self._stretch % 2 == 0]
+
     def _keep(self, rows: Floats) -> None:
         now, stretch = self._now, self._stretch
         while len(rows):
@@ -146,13 +170,17 @@ class Baseline(Monitor):
             now[_SEEN] += len(part)
             if number % now[_STRIDE]:
                 continue
-            if now[_KEPT] == len(self._rows):
-                stretches = self._rows.reshape(_STRETCHES, stretch, -1)
-                stretches[: _STRETCHES // 2] = stretches[::2]
-                now[_KEPT], now[_STRIDE] = now[_KEPT] / 2, now[_STRIDE] * 2
+            if now[_KEPT] + len(part) > len(self._rows):
+                kept = self._thinned(self._rows[: int(now[_KEPT])])
+                self._rows[: len(kept)], now[_KEPT] = kept, len(kept)
             self._rows[int(now[_KEPT]) :][: len(part)] = part
             now[_KEPT] += len(part)
 
     def _state(self) -> Snapshot:
         rows = self._rows[: int(self._now[_KEPT])]
-        return {"now": self._now_array, "stretch": np.array([self._stretch]), "rows": rows}
+        return {
+            "now": self._now_array,
+            "stretch": np.array([self._stretch]),
+            "sleep": self._sleep,
+            "rows": rows,
+        }

@@ -11,7 +11,7 @@ from edge.kernels.memory import keep_vector
 from edge.kernels.random import SCHEMES
 from edge.kernels.scaling import SCALING_ROWS, standardise
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Snapshot, scalars
+from edge.monitors.base import LEARNING, OFF, Evidence, Monitor, MonitorSettings, Snapshot, scalars
 from edge.monitors.perceptrons import Bootstrap, Marginal, Perceptrons
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
@@ -76,7 +76,6 @@ class ClassifierSettings(MonitorSettings, frozen=True, kw_only=True):
 class Classifier(Monitor):
     settings_type = ClassifierSettings
     topic = "health"
-    verdict = "state"
     needs_model = False
 
     def __init__(self, settings: ClassifierSettings, features: Features, model: Model | None) -> None:
@@ -144,6 +143,14 @@ class Classifier(Monitor):
             return Health(state=state, quality="good", p=dict.fromkeys(self._names, 0.0) | {OFF: 1.0})
         quality = quality_of(int(self._now[_PRESENT]), self._moments.shape[1])
         return Health(state=state, quality=quality, p=dict(zip(self._names, self._p.tolist(), strict=True)))
+
+    def evidence(self) -> Evidence | None:
+        if self._state_name() in (LEARNING, OFF):
+            return None
+        names = tuple(f"probability of {name}" for name in self._names)
+        return Evidence(
+            names, ("",) * len(names), self._p.copy(), np.full(len(names), 0.5), None, "even odds"
+        )
 
     def teach(self, label: str, start_s: float, end_s: float) -> int:
         """Learn that the machine was in this class between two UTC times. Returns the vectors used."""

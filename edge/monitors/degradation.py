@@ -12,16 +12,27 @@ from edge.features import Features, Observations
 from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
-from edge.monitors.base import Snapshot, scalars
-from edge.monitors.prognosis import AGREEING, Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
+from edge.monitors.base import Evidence, Snapshot, scalars
+from edge.monitors.prognosis import (
+    AGREEING,
+    CLEAR_WEAR,
+    LEAST_CHANGE,
+    Doubt,
+    Prognoser,
+    PrognosisSettings,
+    Wear,
+    is_renewal,
+    wildest,
+)
 from edge.monitors.results import Prognosis
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Seed, Text
 
 _READINGS_TO_FORECAST = 4  # without a model
-_OUTLIER_SD, _OUTLIER_WEAR = 5.0, 0.02  # an outlier is beyond both
-_EARLY_OUTLIER_WEAR = 0.3  # while the noise is hardly known
+_OUTLIER_SD = 5.0
+_MOST_UNSEEN_WEAR = 0.1  # that a renewal is credited with undoing, beyond the last level
+_BETTER_THAN_NEW = -0.05  # a reading of exactly 0 below this wear is a sensor that has dropped out
 _RECOVERY_SD = 2.5
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
 _LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
@@ -58,6 +69,10 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
     def state_depends_on(self) -> dict[str, Any]:
         keys = ("limit", "direction", "growth", "noise", "likelihood", "backsteps", "particles")
         return super().state_depends_on() | {key: getattr(self, key) for key in keys}
+
+    def fault_depends_on(self) -> dict[str, Any]:
+        own = {"limit": self.limit, "direction": self.direction, "indicator": self.indicator}
+        return super().fault_depends_on() | own
 
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "indicator": self.indicator}
@@ -113,20 +128,50 @@ class Degradation(Prognoser):
             if not any(name in snapshot for name in self.derived):
                 self.filter.refit()
 
+    def evidence(self) -> Evidence | None:
+        if not self.span:
+            return None
+        channels, limit = self._settings.channels, np.array([self._settings.limit])
+        return Evidence(channels, channels, self._latest_array.copy(), limit, None, "limit")
+
+    def is_past_upper_limit(self, seen: Observations) -> bool:
+        return bool(self._scale[1] > 0 and seen.values[-1, self._column] >= self._settings.limit)
+
+    def _rebuild(self) -> None:
+        self.filter.assume(self._prior())
+        self.filter.refit()
+
+    def _severity(self, reading: Any) -> float:
+        return self._scale.item(1) * np.asarray(reading).item()
+
+    def _standing(self) -> Wear:
+        span = abs(self.span)
+        new = self._severity(self._settings.limit) - span
+        start = self.filter.history.item(past.WEAR, 0)
+        return Wear(new + start * span, new + self.filter.level * span, span, span * self.filter.noise_sd)
+
+    def _has_worn(self, first: Floats, reading: Any) -> bool:
+        way = self._settings.limit - first.item()
+        return bool((reading - first.item()) * way > CLEAR_WEAR * way**2)
+
     def _reading(self, seen: Observations, index: int) -> tuple[float | None, bool]:
         reading = self._latest[0] = seen.values.item(index, self._column)
         return (reading if abs(reading) < LARGEST_READING else None), True
 
-    def _take(self, age: float, reading: float) -> Doubt | bool:
-        wear = self._as_wear(reading)
+    def _take(self, age: float, reading: Any) -> Doubt | bool:
+        wear = self._as_wear(reading if type(reading) is float else reading.item())
+        if wear < _BETTER_THAN_NEW and reading == 0 and self.filter.level - wear > CLEAR_WEAR:
+            return Doubt.DROPOUT
         expected, sd = self.filter.expect(age)
         surprise = (wear - expected) / sd
-        if surprise < -_RECOVERY_SD:
-            level = self.filter.level
-            if is_renewal(min(expected, level + 0.1) - wear, level - self.filter.history[past.WEAR, 0]):
-                return Doubt.RENEWAL
+        level, young = self.filter.level, self.readings <= 2 * AGREEING
+        worn = level - self.filter.history.item(past.WEAR, 0)
+        # A few readings say too little of the noise for any other to be a surprise.
+        telling = surprise < -_RECOVERY_SD or (young and worn > CLEAR_WEAR)
+        if telling and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn):
+            return Doubt.RENEWAL
         if abs(surprise) > _OUTLIER_SD:
-            least = _OUTLIER_WEAR if self.readings > 2 * AGREEING else _EARLY_OUTLIER_WEAR
+            least = CLEAR_WEAR if young else LEAST_CHANGE
             if abs(wear - expected) > least:
                 return Doubt.WORSE if surprise > 0 else Doubt.BETTER
         return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
@@ -174,7 +219,10 @@ class Degradation(Prognoser):
         return WearPrior(settings.growth, 1 - settings.limit / self.span, noise, fleet, self._stretch)
 
     def _state(self) -> Snapshot:
-        return {**super()._state(), **self.filter.state(), "scale": self._scale, "latest": self._latest_array}
+        return {**super()._state(), "latest": self._latest_array}
+
+    def _life_state(self) -> Snapshot:
+        return {**super()._life_state(), **self.filter.state(), "scale": self._scale}
 
 
 def rescale_fleet(fleet: Floats, factor: float) -> Floats:

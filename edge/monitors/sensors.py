@@ -10,7 +10,7 @@ from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels import ssar, suspects
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, NORMAL, OFF, Monitor, Snapshot
+from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats, usable
@@ -55,7 +55,6 @@ class SensorsSettings(BaselineSettings, frozen=True, kw_only=True):
 class Sensors(Monitor):
     settings_type = SensorsSettings
     topic = "health"
-    verdict = "state"
     needs_model = True
     kernels = (suspects.cross_check, ssar.ssar_step, suspects.settle)
 
@@ -153,6 +152,19 @@ class Sensors(Monitor):
             cause="machine" if machine else "sensor" if named else None,
             mode=self._modes[self._belief[0].argmax()] if watching else None,
         )
+
+    def evidence(self) -> Evidence | None:
+        """Each reading, beside what the other trusted sensors say of it."""
+        if self._state_name() not in (NORMAL, DEVIATING):
+            return None
+        channels, readings = self._settings.channels, self._reading * self.unit + self.offset
+        residual, variance = self.ledger[[suspects.RESIDUAL, suspects.RESIDUAL_VARIANCE]]
+        return Evidence(
+            channels, channels, readings, readings - residual * self.unit, variance**0.5 * self.unit
+        )
+
+    def usual_activity(self) -> tuple[Floats, Floats]:
+        return np.abs(self.offset), self.unit
 
     def _named(self) -> list[int]:
         confirm = self._settings.confirm

@@ -1,5 +1,6 @@
 """`states`: is the machine normal, in a known fault, or doing something never seen?"""
 
+import functools
 import math
 from statistics import NormalDist
 from typing import Annotated, Any, Literal
@@ -9,9 +10,10 @@ from msgspec import Meta
 
 from edge.errors import EdgeError
 from edge.features import Features, Observations
+from edge.features.base import MIXED
 from edge.kernels import hmm
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Monitor, Snapshot
+from edge.monitors.base import LEARNING, OFF, Evidence, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
@@ -47,7 +49,6 @@ class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
 class States(Monitor):
     settings_type = StatesSettings
     topic = "health"
-    verdict = "state"
     needs_model = True
     kernels = (hmm.hmm_filter,)
 
@@ -90,6 +91,7 @@ class States(Monitor):
         self._chain[hmm.LEVEL, :-1] = _unknown_levels(settings, model)
         self._clock_s = np.full(1, np.nan)
         self._last = np.array([_UNSEEN, 0])  # what the machine was doing, and the features present
+        self._latest = np.full(size, np.nan)
         self._scratch = np.zeros((size + 1, size))
 
     @property
@@ -128,6 +130,7 @@ class States(Monitor):
             self._settings.confirm,
             self._scratch,
         )
+        self._latest = seen.values[used - 1]
         if self._last[1]:
             self._last[0] = _RUNNING
         return used, bool(self._last[0] != before or self._chain[hmm.PROBABILITY].argmax() != likeliest)
@@ -141,6 +144,29 @@ class States(Monitor):
             state, p = OFF, dict.fromkeys(p, 0.0) | {OFF: 1.0}
         suspects = self._suspects() if state == UNKNOWN else []
         return Health(state=state, quality=quality, p=p, suspects=suspects)
+
+    def evidence(self) -> Evidence | None:
+        if self._last[0] != _RUNNING:
+            return None
+        expected = self._latest - self._drift[hmm.RESIDUAL]
+        return Evidence(*self._titles, self._latest, expected, self._usual)
+
+    def usual_activity(self) -> tuple[Floats, Floats] | None:
+        if self._settings.features.kind != "rows":
+            return None
+        highest = np.abs(self._means[self._owners == 0]).max(axis=0)
+        return highest, self._usual
+
+    @functools.cached_property
+    def _titles(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Each feature's name for people, and its channel."""
+        features = self._features
+        channels = tuple("" if at == MIXED else self._settings.channels[at] for at in features.origins)
+        if self._settings.features.kind == "rows":
+            return channels, channels
+        return tuple(
+            " ".join(parts).strip() for parts in zip(channels, features.names, strict=True)
+        ), channels
 
     def _suspects(self) -> list[str]:
         """The channels furthest from normal, the worst first."""

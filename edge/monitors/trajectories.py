@@ -11,9 +11,9 @@ from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels import library
 from edge.modelfile import Model
-from edge.monitors.base import Snapshot
+from edge.monitors.base import Evidence, Snapshot
 from edge.monitors.health_index import HealthIndex
-from edge.monitors.prognosis import Doubt, Prognoser, PrognosisSettings, is_renewal, wildest
+from edge.monitors.prognosis import CLEAR_WEAR, Doubt, Prognoser, PrognosisSettings, Wear, is_renewal, wildest
 from edge.samples import Floats
 from edge.settings import Channels
 
@@ -127,6 +127,12 @@ class Trajectories(Prognoser):
     def renewed(self) -> None:
         self._maintained[0] = True
 
+    def evidence(self) -> Evidence | None:
+        if not self.readings:
+            return None
+        wear, worst = np.array([self._severity(self._last)]), np.array([self._worst_end])
+        return Evidence(("wear",), ("",), wear, worst, None, "the worst of earlier lives")
+
     def _reading(self, seen: Observations, index: int) -> tuple[Floats | None, bool]:
         indices, whole = self._index.of(seen.values[index], None if seen.side is None else seen.side[index])
         return (None if indices is None else np.clip(indices, -_FARTHEST_SD, _FARTHEST_SD)), whole
@@ -135,9 +141,9 @@ class Trajectories(Prognoser):
         last, mean, (noise, first_wear) = self._last, self._mean, self._usual.tolist()
         step, noise = reading - last, 2 * max(noise, 1.0)
         worsening = float(step @ self._wear_axis[1:])
-        recovered = self._wear_of(mean) - self._wear_of(reading)
+        recovered = self._severity(mean) - self._severity(reading)
         if worsening < -3 * self._wear_noise * noise**0.5 and is_renewal(
-            recovered, self._wear_of(mean) - first_wear
+            recovered, self._severity(mean) - first_wear
         ):
             return Doubt.RENEWAL
         if step @ step > _OUTLIER_SD**2 * noise * len(step):
@@ -152,7 +158,7 @@ class Trajectories(Prognoser):
         self._bins[:] = 0
         self._width[0] = self.library.lengths.min() / 1024
         self.totals[:] = -math.inf
-        self._usual[:] = 0.0, self._wear_of(readings.mean(axis=0))
+        self._usual[:] = 0.0, self._severity(readings.mean(axis=0))
         # A counter of cycles since new tells the age of a machine that was not watched from the start.
         told = self._counts_from_new and not (renewal or self._maintained[0])
         return 0.0 if told and 0 <= time < self.library.lengths.max() else time
@@ -173,12 +179,21 @@ class Trajectories(Prognoser):
         self._mean += (reading - self._mean) / _RECENT_READINGS
         self._usual[0] += (step @ step / (2 * len(step)) - self._usual[0]) / _RECENT_READINGS
 
-    def _wear_of(self, indices: Floats) -> float:
-        return float(self._wear_axis[0] + indices @ self._wear_axis[1:])
+    def _severity(self, reading: Any) -> float:
+        return float(self._wear_axis[0] + reading @ self._wear_axis[1:])
+
+    def _standing(self) -> Wear:
+        noise, first_wear = self._usual.tolist()
+        return Wear(
+            first_wear, self._severity(self._mean), 1.0, self._wear_noise * (2 * max(noise, 1.0)) ** 0.5
+        )
+
+    def _has_worn(self, first: Floats, reading: Any) -> bool:
+        return self._severity(reading) - self._severity(first) > CLEAR_WEAR
 
     def _wear(self) -> float:
         """There is no limit, so a machine has failed once it is worse than any earlier one ever was."""
-        return self._wear_of(self._mean) / self._worst_end
+        return self._severity(self._mean) / self._worst_end
 
     def _lives(self, shares: list[float]) -> list[float]:
         if self._settings.weighting == "loose":
@@ -191,10 +206,10 @@ class Trajectories(Prognoser):
         lives = np.interp(shares, cumulative(log_weights), remaining).tolist()
         return [life if life <= (self._settings.horizon or math.inf) else math.inf for life in lives]
 
-    def _state(self) -> Snapshot:
+    def _life_state(self) -> Snapshot:
         own = {"bins": self._bins, "width": self._width, "totals": self.totals, "last": self._last}
         return {
-            **super()._state(),
+            **super()._life_state(),
             **own,
             "mean": self._mean,
             "usual": self._usual,

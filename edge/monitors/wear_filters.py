@@ -69,6 +69,10 @@ class WearFilter(ABC):
     def bins(self) -> int:
         return int(self._tracked[past.USED])
 
+    @property
+    def noise_sd(self) -> float:
+        return math.sqrt(self._noise)
+
     def assume(self, prior: WearPrior) -> None:
         self._prior = prior
 

@@ -54,7 +54,7 @@ class Reporter:
         self._arrivals.note(now)
         self.unsaved = self.ever_fed = True
         self._unused_rows += len(block)
-        verdict = self.pipeline.monitor.verdict
+        verdict = "state" if self.pipeline.monitor.topic == "health" else "outlook"
         try:
             for row, urgent in self.pipeline.feed(block, self.every_s == 0, halted):
                 self._unused_rows, self.problem = len(block) - row - 1, ""
@@ -105,7 +105,7 @@ class Reporter:
         self._overrule("stale", now)
 
     def _send(self, result: Result, utc_s: float, now: float) -> None:
-        verdict = self.pipeline.monitor.verdict
+        verdict = "state" if self.pipeline.monitor.topic == "health" else "outlook"
         if change := result[verdict] != self._last.get(verdict):
             self._throttle.report("verdict", f"{verdict} is {result[verdict]!r}", logging.INFO)
         self._publish(result, utc_s, change)

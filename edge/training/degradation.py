@@ -17,6 +17,7 @@ from edge.training.examples import Example, Trained, usage
 
 FEWEST_READINGS = 5
 _FLEET_ROWS = 1024
+_MENDED = 0.5  # a level back below this, within one life, shows that the failure was a glitch
 # Lives are taken to differ by this much in the logarithm, with the weight of two runs, until more are seen.
 _USUAL_STRETCH, _USUAL_WEIGHT = 0.3, 2
 
@@ -66,10 +67,13 @@ def _lives(settings: DegradationSettings, features: Features, seen: Observations
     done = 0
     while done < len(seen):
         before = monitor.snapshot()
-        readings = monitor.filter.readings
+        begun = monitor.lives
         done += monitor.step(seen[done:])[0]
-        if monitor.filter.readings < readings:
+        if monitor.lives > begun > 0:
             lives.append(ended if failed else before)
+        elif monitor.lives < begun:  # a renewal has been taken back
+            lives.pop()
+        if monitor.lives != begun or monitor.filter.level < _MENDED:
             failed = False
         if not failed:
             ended, failed = monitor.snapshot(), monitor.filter.level >= 1

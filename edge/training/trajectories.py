@@ -8,7 +8,7 @@ from edge.errors import EdgeError
 from edge.features import Features
 from edge.kernels import library
 from edge.modelfile import Model
-from edge.monitors.prognosis import AgeClock
+from edge.monitors.age import AgeClock
 from edge.monitors.trajectories import Library, TrajectoriesSettings, cumulative
 from edge.progress import progress
 from edge.samples import Floats, usable
@@ -91,7 +91,7 @@ def train_trajectories(
 
 
 def _life(settings: TrajectoriesSettings, example: Example) -> Life:
-    seen, clock = example.seen, AgeClock(settings)
+    seen, clock = example.seen, AgeClock(settings.time is not None)
     stopped = settings.stopped(seen)
     ages = np.array([clock.age(*pair) for pair in zip(seen.times.tolist(), stopped.tolist(), strict=True)])
     conditions = np.empty((len(seen), 0)) if seen.side is None else seen.side

@@ -85,9 +85,9 @@ def test_after_a_long_gap_the_past_is_forgotten():
     assert late.sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("confirm", [1, 2, 5])
-@pytest.mark.parametrize("step_s", [0.001, 1.0, 600.0])
+@pytest.mark.parametrize("confirm", [1, 2, 3, 6])
+@pytest.mark.parametrize("step_s", [0.001, 1.0, 600.0, 3600.0, 43_200.0, 604_800.0])
 def test_the_wildest_fault_takes_exactly_confirm_rows(confirm, step_s):
-    rows = np.array([[0.0, 0.0]] * 20 + [[1e50, -1e50]] * 6)
-    states = filtered(rows, step_s * np.arange(1, 27), confirm).argmax(axis=1)
-    assert states.tolist() == [0] * (19 + confirm) + [2] * (7 - confirm)
+    rows = np.array([[0.0, 0.0]] * 20 + [[1e50, -1e50]] * 7)
+    states = filtered(rows, step_s * np.arange(1, 28), confirm).argmax(axis=1)
+    assert states.tolist() == [0] * (19 + confirm) + [2] * (8 - confirm)

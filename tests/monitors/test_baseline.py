@@ -52,3 +52,24 @@ def test_a_long_baseline_is_bounded_covers_its_span_and_is_the_same_in_any_piece
 def test_a_bad_span_is_refused(learn, cause):
     with pytest.raises(EdgeError, match=cause):
         learner(learn)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 0.004), (0.004, 1), (0.016, 0.01)])
+def test_it_goes_on_when_its_room_changes(before, after):
+    settings = settings_for("states", channels=["x"], learn=20_000)
+    first, second = Pipeline(settings, learning=before), Pipeline(settings, learning=after)
+    list(first.feed(block_for(settings, np.arange(12_345))))
+    second.monitor.resume(unpack_state(pack_state(first.monitor.snapshot(), 1), 1))
+    assert second.monitor.progress == 12_345 / 20_000
+    list(second.feed(block_for(settings, np.arange(12_345, 20_000), start_s=12_345)))
+    kept = second.monitor.gathered().values[:, 0]
+    assert second.monitor.progress == 1 and (np.diff(kept) > 0).all()
+    assert np.histogram(kept, 5, (0, 20_000))[0].min() > len(kept) / 15
+
+
+def test_the_sleep_between_bursts_counts_as_running():
+    settings = settings_for("states", channels=["x"], learn="1d")
+    pipeline = Pipeline(settings, learning=1)
+    for hour in range(14):
+        list(pipeline.feed(block_for(settings, np.arange(20), 10, 3600 * hour)))
+    assert pipeline.monitor.progress == pytest.approx(0.5, abs=0.01)

@@ -93,6 +93,10 @@ def case(request):
     )
 
 
+def headline_of(pipeline):
+    return "state" if pipeline.monitor.topic == "health" else "outlook"
+
+
 def test_every_kind_is_covered():
     assert {name.split()[0] for name in CASES} == set(MONITORS) == set(TRAINERS)
 
@@ -141,20 +145,20 @@ def test_bad_input_does_no_lasting_harm(case, harm):
     found += results(pipeline, replace(harmed.cut(at + 1, len(block)), gap=harm == "gap"))
 
     json.dumps(found, allow_nan=False)
-    verdict = pipeline.monitor.verdict
+    verdict = headline_of(pipeline)
     assert (found[-1][verdict], found[-1]["quality"]) == (expected[-1][verdict], "good")
     assert found[-1].get("rul", 0) == pytest.approx(expected[-1].get("rul", 0), rel=0.15)
 
 
 def test_before_any_reading_it_is_learning(case):
     pipeline = case[0]()
-    assert pipeline.result().fields()[pipeline.monitor.verdict] == "learning"
+    assert pipeline.result().fields()[headline_of(pipeline)] == "learning"
 
 
 def test_a_change_of_verdict_to_or_from_a_fault_is_flagged(case):
     make, block, expected, _ = case
     pipeline = make()
-    verdict = pipeline.monitor.verdict
+    verdict = headline_of(pipeline)
     flagged = {pipeline.result().fields()[verdict] for _, urgent in pipeline.feed(block) if urgent}
     assert flagged >= {result[verdict] for result in expected} - {"learning", "stable"}
 
@@ -187,5 +191,5 @@ def test_it_resumes_from_what_the_store_keeps_with_a_new_clock(case):
     second.monitor.resume(unpack_state(pack_state(first.monitor.snapshot(whole=False), 1), 1))
     rest = block.cut(cut, len(block))
     last = results(second, replace(rest, times_s=rest.times_s - rest.times_s[0]))[-1]
-    assert last[first.monitor.verdict] == expected[-1][first.monitor.verdict]
+    assert last[headline_of(first)] == expected[-1][headline_of(first)]
     assert last.get("rul", 0) == pytest.approx(expected[-1].get("rul", 0), rel=0.06)
