@@ -13,6 +13,7 @@ from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError, listing
 from edge.mqtt.encodings import plain
 from edge.samples import Block, Floats, usable
+from edge.store.models import ModelFiles
 
 
 class Monitor:
@@ -95,7 +96,7 @@ def load(
     asset: whose learnt model to take, if the monitor is made for each.
     """
     file = ConfigFile(Path(config))
-    pipeline = file.pipeline_maker(monitor, asset)()
+    pipeline = ModelFiles(file).pipeline_maker(monitor, asset)()
     if rate_hz is None:
         source = file.source_of(pipeline.settings)
         rate_hz = (source.rate_hz if source else None) or 1.0

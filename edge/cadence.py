@@ -2,6 +2,9 @@
 
 from collections import deque
 
+USUAL_INTERVALS = 3  # a silence of more than so many is unusual
+LONGEST_BURST_S = 600.0  # of a sensor that sleeps between bursts; longer ones are shifts
+
 
 class Cadence:
     def __init__(self) -> None:

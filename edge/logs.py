@@ -15,7 +15,9 @@ class Throttle:
         self._subject = subject
         self._kinds: dict[str, tuple[float, int]] = {}  # when last logged, and events since
 
-    def report(self, kind: str, text: str, level: int = logging.WARNING, trace: bool = False) -> None:
+    def report(
+        self, kind: str, text: str, level: int = logging.WARNING, trace: bool | Exception = False
+    ) -> None:
         """`kind` comes from a fixed set, never from input."""
         now = time.monotonic()
         logged, skipped = self._kinds.get(kind, (-math.inf, 0))

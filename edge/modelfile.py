@@ -3,7 +3,7 @@
 import os
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,14 @@ class Model:
     fitted_with: dict[str, Any]
     arrays: dict[str, Floats]
     labels: tuple[str, ...] = ()
+
+    @property
+    def was_learnt(self) -> bool:
+        """By the daemon, from live readings."""
+        return bool(self.fitted_with.get("learnt"))
+
+    def as_learnt(self) -> "Model":
+        return replace(self, fitted_with=self.fitted_with | {"learnt": True})
 
     def array(self, name: str, *shape: int | None) -> Floats:
         """A copy of one array, checked against a shape in which None is any length above zero."""

@@ -1,5 +1,6 @@
 """The verdicts that people are given, and the `alarm` table that says when a monitor reaches each."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
@@ -9,6 +10,8 @@ from edge.settings import NotNegative, Settings
 
 Verdict = Literal["ok", "watch", "maintain", "act"]
 VERDICTS: tuple[Verdict, ...] = ("ok", "watch", "maintain", "act")  # from best to worst
+OK, WATCH, MAINTAIN, ACT = range(4)  # their places there
+Cause = Literal["machine", "sensor", "data"]
 NO_DATA = ("stale", "bad")  # the qualities at which a result says nothing about the machine
 
 
@@ -20,8 +23,13 @@ class AlarmSettings(Settings, frozen=True, kw_only=True):
     watch_within: NotNegative | None = None
     maintain_within: NotNegative | None = None
     act_within: NotNegative | None = None
+    data: Verdict = "watch"
+    data_after_s: NotNegative | None = None
+    trust_stops: bool = False
 
     def __post_init__(self) -> None:
+        if self.data == "ok" and self.data_after_s is not None:
+            raise SettingError("data_after_s", 'has no effect, since data = "ok" turns that alarm off')
         given = [limit for limit in self.limits if limit is not None]
         if given != sorted(given, reverse=True):
             raise SettingError(
@@ -32,6 +40,11 @@ class AlarmSettings(Settings, frozen=True, kw_only=True):
     def limits(self) -> tuple[float | None, ...]:
         """The remaining life at which each verdict but ok is reached."""
         return self.watch_within, self.maintain_within, self.act_within
+
+
+def and_list(names: Sequence[str], most: int = 3) -> str:
+    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else names
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def life_text(life: float, unit: str) -> str:

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.alarms.record import VERSION, Record
 from edge.config import Config
+from edge.engine.outputs import Output, Reported
 from edge.engine.pipeline import Pipeline
+from edge.engine.point import Point
 from edge.monitors.base import EACH
 from edge.monitors.baseline import Baseline
 from edge.monitors.degradation import DegradationSettings
 from edge.monitors.sensors import Sensors
 from edge.mqtt.encodings import ENCODINGS
 from edge.mqtt.messages import envelope
-from edge.runtime.reporter import Reporter
 from edge.samples import Block, Floats
 from edge.sources.base import Counters, SourceSettings
 from edge.sources.frames import FrameReader
@@ -36,7 +38,9 @@ class Cost:
     share: float  # of one core
 
 
-def costs(config: Config, unknown_rate_hz: float, seconds: float) -> Iterator[Cost]:
+def costs(
+    config: Config, pipelines: dict[str, Pipeline], unknown_rate_hz: float, seconds: float
+) -> Iterator[Cost]:
     """Each source's reading, and then each of its monitors. Each takes `seconds` to measure."""
     for name, source in config.sources.items():
         if not (wanted := config.wanted(name)):
@@ -45,7 +49,7 @@ def costs(config: Config, unknown_rate_hz: float, seconds: float) -> Iterator[Co
         rows = min(max(round(rate_hz * _BLOCK_S), 1), _MOST_ROWS)
         if read := _reader(source, source.offered or wanted, rows):
             yield Cost(f"source {name}", rate_hz, _seconds_each(read, seconds) * rate_hz / rows)
-        for monitor, pipeline in config.pipelines.items():
+        for monitor, pipeline in pipelines.items():
             if pipeline.settings.source == name:
                 feed = _feeder(config, monitor, pipeline, rows, rate_hz)
                 note = ", for each asset" * (pipeline.settings.asset == EACH)
@@ -106,10 +110,11 @@ def _feeder(
     for kernel in pipeline.kernels:
         kernel.load()
 
-    def publish(fields: dict[str, object], utc_s: float, change: bool) -> None:
-        encode_message(envelope(fields, utc_s, 0, 0))
+    def publish(output: Output) -> None:
+        if isinstance(output, Reported):
+            encode_message(envelope(output.result.fields(), 0.0, 0, 0))
 
-    reporter = Reporter(name, pipeline, publish, config.mqtt.publish_every_s, None, 0.0)
+    point = Point(config, config.point(name), pipeline, Record(version=VERSION, asset=""), publish, 0.0)
 
     def prepare(turn: int) -> Callable[[], object]:
         count = np.arange(turn * rows, (turn + 1) * rows, dtype=np.float64)
@@ -130,6 +135,6 @@ def _feeder(
         if settings.time_channel:
             columns[settings.time_channel][:] = count
         block = Block(settings.inputs, values, count / rate_hz)
-        return lambda: reporter.feed(block, turn * rows / rate_hz)
+        return lambda: point.feed(block, turn * rows / rate_hz, True, 0.0)
 
     return prepare

@@ -51,21 +51,34 @@ class Dataset:
         if self.label and not labelled:
             raise EdgeError(f"no file has the label column {self.label!r}")
 
-    def _pieces(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
-        settings = self.settings
-        taught = settings.side_channels if settings.label_codes else ()
-        label = self.label or "".join(taught)
+    @property
+    def needs_hours(self) -> bool:
+        return isinstance(self.settings, PrognosisSettings) and self.settings.time is None
+
+    def recording(self, path: Path) -> Recording:
+        taught, label = self._taught, self._label_column
         # Healthy recordings often have no label column, so only a lone file must have one.
         required = (label,) if self.label and len(self.paths) == 1 else ()
         channels = tuple(
-            dict.fromkeys(name for name in (*settings.inputs, *self.extra) if name not in taught)
+            dict.fromkeys(name for name in (*self.settings.inputs, *self.extra) if name not in taught)
         )
-        recording = Recording(path, self.dialect, channels, (*self.by, *required), (label,) if label else ())
+        return Recording(path, self.dialect, channels, (*self.by, *required), (label,) if label else ())
+
+    @property
+    def _taught(self) -> tuple[str, ...]:
+        return self.settings.side_channels if self.settings.label_codes else ()
+
+    @property
+    def _label_column(self) -> str:
+        return self.label or "".join(self._taught)
+
+    def _pieces(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
+        recording, taught, label = self.recording(path), self._taught, self._label_column
         runs: set[str] = set()
         for chunk in progress(recording.chunks(), f"{path}: rows", lambda chunk: len(chunk.gaps)):
             if chunk.first_row == 0 and not recording.timed:
                 self.untimed.add(path)
-                if self._needs_hours():
+                if self.needs_hours:
                     log.warning(UNTIMED, path)
             if (names := chunk.texts.get(label)) is not None:
                 labelled.add(path)
@@ -91,6 +104,3 @@ class Dataset:
         )
         name = next((name for name, own in self.settings.label_codes.items() if own == code), "")
         return replace(piece, label=name, block=replace(block, channels=channels, values=values))
-
-    def _needs_hours(self) -> bool:
-        return isinstance(self.settings, PrognosisSettings) and self.settings.time is None

@@ -9,6 +9,7 @@ import numpy as np
 from edge.analysis.dataset import Dataset
 from edge.analysis.replay import Run, replay
 from edge.analysis.scorecard import MOST_PLOTS, Plot, Scorecard, mean
+from edge.analysis.timing import unit_for
 from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.monitors.base import LEARNING, NORMAL, OFF, is_healthy
@@ -27,13 +28,10 @@ class _Track:
     def plot(self, shaded: tuple[str, Bools]) -> Plot:
         names = dict.fromkeys(name for p in self.p for name in p)
         lines = {name: np.array([p.get(name, 0.0) for p in self.p]) for name in names}
+        times_s = np.subtract(self.times_s, self.times_s[0])
+        unit, size_s = unit_for(times_s.max())
         return Plot(
-            self.name,
-            "time (s)",
-            "probability",
-            np.subtract(self.times_s, self.times_s[0]),
-            lines,
-            shaded=shaded,
+            self.name, f"time ({unit})", "probability", times_s / size_s, lines, shaded=shaded, ranges=False
         )
 
 

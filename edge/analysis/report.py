@@ -1,29 +1,64 @@
-"""A scorecard as one HTML file that needs nothing else."""
+"""HTML reports that need no other file: their page and pictures, and that of a scorecard."""
 
 import base64
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from html import escape
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from edge.analysis.scorecard import MEANINGS, Plot, Scorecard, show
+from edge.samples import Floats
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # safe for colour blindness
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # safe for colour blindness
+
+_MOST_POINTS, _BINS = 600, 160  # a longer line would be solid ink, so its bins' means and ranges are drawn
+_SHADE = "#f3dfb8"
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1100px; margin: 2em auto; padding: 0 1em }
-table { border-collapse: collapse; margin-bottom: 1.5em }
-td, th { padding: .25em .8em; border-bottom: 1px solid #dde1e7; text-align: left }
+table { border-collapse: collapse; margin-bottom: 1.5em; display: block; overflow-x: auto }
+td, th { padding: .25em .8em; border-bottom: 1px solid #dde1e7; text-align: left; vertical-align: top }
+h2 { margin-top: 1.6em; border-bottom: 2px solid #dde1e7 }
+h4, h4 + p { margin: 0 }
+h4 { margin-top: 1.2em }
 .n { text-align: right; font-variant-numeric: tabular-nums }
+.t { white-space: nowrap }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(480px, 100%), 1fr)); gap: 1em }
 img { width: 100%; max-width: 720px }
+img.wide { max-width: none }
 """
 
 
+def page(title: str, about: str, parts: list[str]) -> str:
+    head = (
+        '<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content="width=device-width">'
+    )
+    lines = [f"<h1>{escape(title)}</h1><p>{escape(about)}</p>", *parts, "</html>\n"]
+    return f"{head}<title>{escape(title)}</title><style>{_STYLE}</style>\n" + "\n".join(lines)
+
+
+@contextmanager
+def drawing(width_in: float, height_in: float) -> Iterator[Figure]:
+    # Names are the user's text: a dollar sign is not mathematics.
+    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # glyphs that the font lacks
+        yield Figure(figsize=(width_in, height_in), dpi=150 if width_in < 8 else 120, layout="constrained")
+
+
+def image(figure: Figure, alt: str, wide: bool = False) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", metadata={"Software": None})
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(alt)}"{" class=wide" * wide} src="data:image/png;base64,{data}">'
+
+
 def render(title: str, about: str, card: Scorecard) -> str:
-    parts = [f"<h1>{escape(title)}</h1><p>{escape(about)}</p><table>"]
+    parts = ["<table>"]
     for key, value in card.figures.items():
         parts.append(f"<tr><th>{key}</th><td class=n>{show(value)}</td><td>{escape(MEANINGS[key])}</td></tr>")
     parts.append("</table>")
@@ -37,47 +72,58 @@ def render(title: str, about: str, card: Scorecard) -> str:
                 *(f"<td class=n>{show(n)}</td>" for n in counts.values()),
             ]
         parts.append("</table>")
-    parts += ["<div class=plots>", *map(_image, card.plots), "</div>"]
-    head = (
-        '<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content="width=device-width">'
-    )
-    return f"{head}<title>{escape(title)}</title><style>{_STYLE}</style>\n" + "\n".join(parts) + "\n</html>\n"
+    return page(title, about, [*parts, "<div class=plots>", *map(_plot, card.plots), "</div>"])
 
 
-def _image(plot: Plot) -> str:
-    # Names are the user's text: a dollar sign is not mathematics, and a leading underscore hides nothing.
-    with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # glyphs that the font lacks
-        figure = Figure(figsize=(6.4, 3.3), dpi=150, layout="constrained")
+def binned(values: Floats) -> Floats:
+    """(bins, rows to a bin), filled out with NaN. A short series has one row to each."""
+    rows = 1 if len(values) <= _MOST_POINTS else -(-len(values) // _BINS)
+    finite = np.where(np.isfinite(values), values, np.nan)
+    return np.append(finite, np.full(-len(values) % rows, np.nan)).reshape(-1, rows)
+
+
+def _means(values: Floats) -> Floats:
+    bins = binned(values)
+    count = (~np.isnan(bins)).sum(axis=1)
+    return np.divide(np.nansum(bins, axis=1), count, out=np.full(len(bins), np.nan), where=count > 0)
+
+
+def _plot(plot: Plot) -> str:
+    x, rows = _means(plot.x), binned(plot.x).shape[1]
+    with drawing(6.4, 3.3) as figure:
         axes = figure.subplots()
-        legend: list[tuple[object, str]] = []
+        legend: list[tuple[object, str]] = []  # by hand, so that a leading underscore hides nothing
         if plot.shaded and plot.shaded[1].any():
-            edges = np.concatenate([plot.x[:1], (plot.x[1:] + plot.x[:-1]) / 2, plot.x[-1:]])
-            where = np.append(plot.shaded[1], False).astype(float)
-            shade = axes.fill_between(
-                edges, 0, where, step="post", color="#f3dfb8", lw=0, transform=axes.get_xaxis_transform()
-            )
-            legend.append((shade, plot.shaded[0]))
+            legend.append((_shade(axes, x, _means(plot.shaded[1].astype(float))), plot.shaded[0]))
         if plot.band:
-            legend.append(
-                (axes.fill_between(plot.x, *plot.band[1:], color=_COLOURS[0], alpha=0.2, lw=0), plot.band[0])
+            band = axes.fill_between(
+                x, _means(plot.band[1]), _means(plot.band[2]), color=COLOURS[0], alpha=0.2, lw=0
             )
+            legend.append((band, plot.band[0]))
         for at, (name, values) in enumerate(plot.lines.items()):
-            style = ("-", ":", "-.")[at // len(_COLOURS) % 3]
-            legend.append(
-                (axes.plot(plot.x, values, style, color=_COLOURS[at % len(_COLOURS)], lw=1.1)[0], name)
-            )
+            style, colour = ("-", ":", "-.")[at // len(COLOURS) % 3], COLOURS[at % len(COLOURS)]
+            if rows > 1 and plot.ranges:
+                low, high = np.fmin.reduce(binned(values), axis=1), np.fmax.reduce(binned(values), axis=1)
+                axes.fill_between(x, low, high, color=colour, alpha=0.12, lw=0)
+            legend.append((axes.plot(x, _means(values), style, color=colour, lw=1.1)[0], name))
         if plot.truth:
-            legend.append((axes.plot(plot.x, plot.truth[1], "k--", lw=0.8)[0], plot.truth[0]))
+            legend.append((axes.plot(x, _means(plot.truth[1]), "k--", lw=0.8)[0], plot.truth[0]))
         if plot.top:
             axes.set_ylim(0, plot.top)
         axes.set_title(plot.title[-70:], fontsize=10, loc="left")
-        axes.set(xlabel=plot.x_label, ylabel=plot.y_label)
+        pooled = f"; each point is the mean of {rows:,} results" if rows > 1 else ""
+        axes.set(xlabel=plot.x_label + pooled, ylabel=plot.y_label)
         axes.spines[["top", "right"]].set_visible(False)
         figure.legend(
             *zip(*legend, strict=True), loc="outside lower center", ncols=5, frameon=False, fontsize=8
         )
-        image = io.BytesIO()
-        figure.savefig(image, format="png", metadata={"Software": None})
-    data = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{escape(plot.title)}: {escape(plot.y_label)}" src="data:image/png;base64,{data}">'
+        return image(figure, f"{plot.title}: {plot.y_label}")
+
+
+def _shade(axes: Axes, x: Floats, shares: Floats) -> object:
+    """Each point's stretch, as high as the share of it that is marked."""
+    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    transform = axes.get_xaxis_transform()
+    return axes.fill_between(
+        edges, 0, np.append(shares, 0), step="post", color=_SHADE, lw=0, transform=transform
+    )

@@ -20,6 +20,7 @@ class Plot:
     band: tuple[str, Floats, Floats] | None = None
     shaded: tuple[str, Bools] | None = None  # stretches of x
     top: float | None = None  # of the y axis
+    ranges: bool = True  # shown about the lines, if they are too long to draw point by point
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": "fit a monitor to recorded data and write its model file",
     "replay": "print a monitor's results on recorded data, as JSON lines",
     "evaluate": "replay, scored against the truth, with a report",
+    "backtest": "run a whole config over history, and say what it would have told you",
     "name": "turn an unknown fault in a black box recording into a known one",
     "tell": "have a running monitor learn afresh, or start a new life after maintenance",
     "watch": "a live table of a broker's assets, or JSON lines when piped",

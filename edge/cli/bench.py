@@ -11,6 +11,7 @@ from edge.kernels import native
 from edge.mqtt.encodings import to_json
 from edge.mqtt.outbox import MAX_BYTES
 from edge.sources.base import QUEUE_BYTES
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    import edge.runtime.daemon  # noqa: F401 - so that its modules count in the memory
+    import edge.daemon.loop  # noqa: F401 - so that its modules count in the memory
 
     logging.getLogger("edge").setLevel(logging.ERROR)
-    config = ConfigFile(arguments.config).load()
-    found = list(costs(config, arguments.rate, arguments.seconds))
+    config, pipelines = ModelFiles(ConfigFile(arguments.config)).check()
+    found = list(costs(config, pipelines, arguments.rate, arguments.seconds))
     total = sum(cost.share for cost in found)
     memory_mib = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     queues_mib = (QUEUE_BYTES * len(config.sources) + MAX_BYTES) >> 20

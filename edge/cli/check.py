@@ -7,6 +7,7 @@ from edge.config import ConfigFile
 from edge.errors import printable
 from edge.monitors.baseline import Baseline
 from edge.mqtt.messages import asset_topic
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,10 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    config = ConfigFile(arguments.config).load()
+    models = ModelFiles(ConfigFile(arguments.config))
+    config, pipelines = models.check()
     node, mqtt = config.node.id, config.mqtt
     print(f"{arguments.config} is sound. Node {node} will publish {mqtt.format} to {' or '.join(mqtt.urls)}:")
-    assets = dict.fromkeys(str(pipeline.settings.asset) for pipeline in config.pipelines.values())
+    assets = dict.fromkeys(str(settings.asset) for settings in config.monitors.values())
     for asset in assets:
         sparkplug = mqtt.format == "sparkplug"
         print(
@@ -26,13 +28,15 @@ def run(arguments: argparse.Namespace) -> None:
             if sparkplug
             else asset_topic(node, asset, "summary"),
         )
-        for name, pipeline in config.pipelines.items():
+        for name, pipeline in pipelines.items():
             if (settings := pipeline.settings).asset != asset:
                 continue
             about = f"{settings.kind}, on {', '.join(settings.inputs)} from {settings.source}"
             if isinstance(pipeline.monitor, Baseline):
                 about += "; it learns first"
             elif pipeline.model is not None:
-                about += f", with {config.models.in_use(name, settings)}"
-            print(f"  {f'  {name}/...' if sparkplug else config.topic(name)}  ({printable(about)})")
+                about += f", with {models.in_use(name, settings)}"
+            print(
+                f"  {f'  {name}/...' if sparkplug else config.topic(config.point(name))}  ({printable(about)})"
+            )
     print(f"Its state, learnt models and black box go in {config.state_dir}")

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import math
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +14,13 @@ from edge.analysis.scorecard import MEANINGS, Scorecard, show
 from edge.analysis.sensors import score_sensors
 from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset
+from edge.cli.reports import add_report_arguments, report_path, write_report
 from edge.cli.values import count, positive
 from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.mqtt.encodings import to_json
 from edge.recordings import Dialect, Recording
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,10 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_asset_argument(parser)
     add_normal_argument(parser)
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="default: MONITOR-report.html beside the config"
-    )
-    parser.add_argument("--no-report", action="store_true")
+    add_report_arguments(parser, "MONITOR-report.html beside the config")
     sensors = parser.add_argument_group("for sensors")
     sensors.add_argument(
         "--cases", type=count, default=12, metavar="N", help="sets of faults to inject (default: 12)"
@@ -53,30 +51,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = ConfigFile(arguments.config)
     dataset = open_dataset(config, arguments)
-    path = arguments.report or config.path.with_name(f"{arguments.monitor}-report.html")
-    if not arguments.no_report:
-        from edge.analysis.report import render  # now, so that a missing extra is known before the work
-
-        if path.resolve() in [
-            file.resolve() for file in (config.path, config.model_path(arguments.monitor), *dataset.paths)
-        ]:
-            raise EdgeError(f"the report would overwrite {path}")
+    inputs = config.path, ModelFiles(config).trained(arguments.monitor, dataset.settings), *dataset.paths
+    path = report_path(arguments, config.path.with_name(f"{arguments.monitor}-report.html"), inputs)
     card = _score(config, dataset, arguments)
     if arguments.json:
         print(to_json({**card.figures, **({"confusion": card.confusion} if card.confusion else {})}).decode())
     else:
         _print_table(card)
-    if not arguments.no_report:
+    if path:
+        from edge.analysis.report import render
+
         about = f"{dataset.settings.kind}, on {', '.join(file.name for file in dataset.paths)}"
-        try:
-            path.write_text(render(f"Evaluation of {arguments.monitor}", about, card), "utf-8", "replace")
-        except OSError as error:
-            raise EdgeError(f"{path}: cannot write the report: {error.strerror}; see --report") from None
-        print(f"wrote {path}", file=sys.stderr)
+        write_report(path, render(f"Evaluation of {arguments.monitor}", about, card))
 
 
 def _score(config: ConfigFile, dataset: Dataset, arguments: argparse.Namespace) -> Scorecard:
-    make_pipeline = config.pipeline_maker(arguments.monitor, chosen_asset(dataset.settings, arguments))
+    make_pipeline = ModelFiles(config).pipeline_maker(
+        arguments.monitor, chosen_asset(dataset.settings, arguments)
+    )
     match dataset.settings.kind:
         case "states":
             return score_states(dataset, make_pipeline, arguments.normal)

@@ -3,13 +3,16 @@
 import argparse
 import dataclasses
 import gc
+from collections.abc import Iterable
 from pathlib import Path
 
 from edge.analysis.dataset import Dataset
 from edge.cli.values import names, positive
 from edge.config import ConfigFile
 from edge.errors import EdgeError
+from edge.monitors import MonitorSettings
 from edge.recordings import Dialect
+from edge.sources import SourceSettings
 from edge.sources.file import FileSettings
 
 
@@ -17,6 +20,10 @@ def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG")
     parser.add_argument("monitor", metavar="MONITOR", help="a name under [monitors] in the config")
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or similar, xlsx or WAV")
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--label", metavar="COLUMN", help="the column that names each row's condition")
     parser.add_argument(
         "--by",
@@ -66,14 +73,24 @@ def add_normal_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def open_dataset(config: ConfigFile, arguments: argparse.Namespace) -> Dataset:
-    """What the flags leave open is taken from the monitor's source, if the config has it."""
-    gc.set_threshold(
-        50_000
-    )  # rows are many short-lived lists, and looking them over takes a quarter of the reading
     settings = config.monitor(arguments.monitor)
     source = config.source_of(settings)
     if arguments.raw and source is None:
         raise EdgeError(f"--raw needs a scale and offset, but monitors.{arguments.monitor} has no source")
+    return dataset_for(settings, source, arguments.files, arguments, arguments.label)
+
+
+def dataset_for(
+    settings: MonitorSettings,
+    source: SourceSettings | None,
+    paths: Iterable[Path],
+    arguments: argparse.Namespace,
+    label: str | None,
+    extra: tuple[str, ...] = (),
+) -> Dataset:
+    """What the flags leave open is taken from the source."""
+    # Rows are many short-lived lists, and looking them over takes a quarter of the reading.
+    gc.set_threshold(50_000)
     if isinstance(source, FileSettings):
         dialect = source.dialect
     else:
@@ -83,4 +100,4 @@ def open_dataset(config: ConfigFile, arguments: argparse.Namespace) -> Dataset:
         dialect, **{name: value for name, value in flags.items() if value is not None}
     )
     units = source if arguments.raw else None
-    return Dataset(settings, tuple(arguments.files), dialect, arguments.by, arguments.label, units)
+    return Dataset(settings, tuple(paths), dialect, arguments.by, label, units, extra)

@@ -12,6 +12,7 @@ from edge.commissioning.starter import EACH_CHANNEL, KINDS, InitOptions, compose
 from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, printable
 from edge.recordings import Dialect
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,7 +78,7 @@ def _initialise(arguments: argparse.Namespace) -> Iterator[str]:
 
 def _next_steps(config: ConfigFile, monitor: str, sample: Sample | None) -> Iterator[str]:
     name, settings = shlex.quote(str(config.path)), config.monitor(monitor)
-    model = config.models.in_use(monitor, settings)
+    model = ModelFiles(config).in_use(monitor, settings)
     yield "Next:"
     yield f"  edge check {name}"
     yield f"  edge run {name}"

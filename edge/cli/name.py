@@ -9,6 +9,7 @@ from edge.cli.files import add_file_arguments, open_dataset
 from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.modelfile import save_model
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,11 +29,12 @@ def run(arguments: argparse.Namespace) -> None:
             f"monitor {arguments.monitor} is of kind {settings.kind}; only `states` has faults to name"
         )
     asset = chosen_asset(settings, arguments)
-    pipeline = config.pipeline_maker(arguments.monitor, asset)()
+    models = ModelFiles(config)
+    pipeline = models.pipeline_maker(arguments.monitor, asset)()
     from edge.training.naming import name_state  # after the quick checks: it takes seconds to import
 
     trained = name_state(pipeline, arguments.name, dataset.files)
-    path = config.models.in_use(arguments.monitor, settings, asset)
+    path = models.in_use(arguments.monitor, settings, asset)
     before = path.stat()
     save_model(trained.model, path, keep_previous=True)
     if os.geteuid() == 0:  # under sudo, the service must still be able to read and replace both

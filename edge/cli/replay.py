@@ -7,6 +7,7 @@ from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, open_dataset
 from edge.config import ConfigFile
 from edge.mqtt.encodings import to_json
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = ConfigFile(arguments.config)
     dataset = open_dataset(config, arguments)
-    make_pipeline = config.pipeline_maker(arguments.monitor, chosen_asset(dataset.settings, arguments))
+    make_pipeline = ModelFiles(config).pipeline_maker(
+        arguments.monitor, chosen_asset(dataset.settings, arguments)
+    )
     for latest in replay(dataset, make_pipeline, arguments.last):
         print(to_json(latest.message()).decode())

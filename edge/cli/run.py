@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> None:
     _on_stop(lambda: os._exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the config has not been read yet
     _import_paho_lean()
-    from edge.runtime.daemon import Daemon
+    from edge.daemon.loop import Daemon
 
     daemon = Daemon(arguments.config)
     signal.signal(signal.SIGHUP, lambda *_: daemon.reload())

@@ -8,6 +8,7 @@ from edge.cli.files import add_file_arguments, add_normal_argument, open_dataset
 from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.modelfile import save_model
+from edge.store.models import ModelFiles
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = ConfigFile(arguments.config)
     dataset = open_dataset(config, arguments)
-    path = config.model_path(arguments.monitor)
+    path = ModelFiles(config).trained(arguments.monitor, dataset.settings)
     if path.resolve() in [file.resolve() for file in (config.path, *dataset.paths)]:
         raise EdgeError(
             f"{config.path}: monitors.{arguments.monitor}.model is {path}, which training would overwrite"

@@ -17,6 +17,7 @@ from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, suggest
 from edge.monitors.sensors import MOST_SENSORS
 from edge.samples import Floats
+from edge.store.models import ModelFiles
 
 EACH_CHANNEL = "{channel}"  # in a topic: each channel has its own
 
@@ -275,7 +276,7 @@ def save(text: str, path: Path, force: bool) -> None:
     try:
         trial.write_text(text, "utf-8")
         try:
-            ConfigFile(trial).load()
+            ModelFiles(ConfigFile(trial)).check()
         except EdgeError as error:
             raise EdgeError(f"nothing was written: {str(error).replace(str(trial), str(path))}") from None
         path.touch(exist_ok=force)

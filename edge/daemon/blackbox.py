@@ -58,6 +58,12 @@ class Archive:
                 self._thread = threading.Thread(target=self._run, name="black box", daemon=True)
                 self._thread.start()
 
+    def resize(self, most_bytes: int) -> None:
+        self.most_bytes = most_bytes
+
+    def skip(self) -> None:
+        self.counts["skipped"] += 1
+
     def close(self, timeout_s: float) -> None:
         if (thread := self._thread) is not None:
             thread.join(timeout_s)
@@ -75,9 +81,10 @@ class Archive:
                 sizes = self._list() if sizes is None else sizes
                 self._write(writer, blocks, sizes)
                 self.problem = ""
-            except OSError as error:
+            except Exception as error:  # noqa: BLE001 - the next recording still needs this thread
+                reason = error.strerror if isinstance(error, OSError) else repr(error)
                 self.counts["rows_dropped"] += sum(map(len, blocks))
-                self.problem = f"no recording can be saved in {self.folder}: {error.strerror}"
+                self.problem = f"no recording can be saved in {self.folder}: {reason}"
                 self._throttle.report("error", self.problem)
 
     def _list(self) -> dict[Path, int]:
@@ -158,7 +165,7 @@ class BlackBox:
     def start(self, note: str, now: float) -> str | None:
         """Save what led up to now, and go on saving. Returns the file's name."""
         if self.recording is None and self._paid_until - now > (_BURST - 1) * _EVERY_S:
-            self._archive.counts["skipped"] += 1
+            self._archive.skip()
             return None
         if self.recording is None and self._count > self._first:
             self._paid_until = max(self._paid_until, now) + _EVERY_S

@@ -71,6 +71,9 @@ class Pipeline:
         self.settings = settings
         self.model = model
         self._learning = learning
+        self.seen: Observations | None = None  # the latest that it was given
+        self._done = 0  # of those
+        self.front: FrontEnd
         self.start_afresh()
         self.kernels = (*self.front.features.kernels, *self.monitor.kernels)
 
@@ -97,7 +100,13 @@ class Pipeline:
             stop = done + 1 if every else min(done + _MOST_AT_ONCE, count)
             used, urgent = self.monitor.step(seen if stop - done == count else seen[done:stop])
             done += used
+            self.seen, self._done = seen, done
             yield Progress(int(seen.rows[done - 1]), urgent)
+
+    @property
+    def activity(self) -> Floats | None:
+        """Of each channel, at the latest observation."""
+        return None if self.seen is None else self.seen.activity[self._done - 1]
 
     def result(self) -> Result:
         return self.monitor.result()
@@ -122,6 +131,7 @@ class Pipeline:
     def start_afresh(self) -> None:
         features = self.settings.make_features()
         self.monitor: Monitor
+        self.seen = None
         if self._learning:
             features = features.untrained
             self.monitor = Baseline(self.settings, features, self._learning)

@@ -13,6 +13,7 @@ from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, FeatureSettings, Observations, make_features
 from edge.kernels.jit import Kernel
 from edge.modelfile import Model
+from edge.monitors.results import LEARNING as LEARNING
 from edge.monitors.results import Result
 from edge.samples import Bools, Floats
 from edge.settings import Channels, Positive, Settings, Text, check_distinct, check_topic_level
@@ -20,7 +21,7 @@ from edge.verdicts import AlarmSettings
 
 Snapshot = dict[str, NDArray[Any]]
 
-NORMAL, OFF, LEARNING = "normal", "off", "learning"
+NORMAL, OFF = "normal", "off"
 EACH = "+"  # as an asset: one monitor for each machine that the source's topic matches
 
 _HEALTHY = ("", NORMAL, "0", "false")
@@ -88,6 +89,11 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
     @property
     def time_channel(self) -> str | None:
         """The channel that tells the machine's age in place of the clock."""
+        return None
+
+    @property
+    def life_unit(self) -> str | None:
+        """Of a prognosis."""
         return None
 
     @property

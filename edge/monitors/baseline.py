@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from edge.cadence import LONGEST_BURST_S, USUAL_INTERVALS
 from edge.errors import SettingError
 from edge.features import Features, Observations
 from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Snapshot, scalars
@@ -16,8 +17,6 @@ MOST_VALUES = 1 << 18  # 2 MiB
 
 _STRETCHES = 64  # of consecutive vectors, in a full baseline
 _LONGEST_STEP_S = 5.0  # a longer one counts only if it is usual for the source
-_USUAL_STEPS = 3  # times the step before, or the sleep before
-_LONGEST_BURST_S = 600.0  # of a sensor that sleeps between bursts; longer ones are shifts
 _SLEPT_S, _WOKE_S = range(2)
 _KEPT, _SEEN, _STRIDE, _RUNNING_S, _CLOCK_S, _LAST_TIME, _LAST_STEP_S, _SPANS, _PRESENT, _STOPPED = range(10)
 
@@ -133,7 +132,7 @@ class Baseline(Monitor):
         steps = np.diff(seen.times, prepend=now[_LAST_TIME])
         steps = np.where(steps >= 0, steps, np.nan)  # NaN where the clock began again
         earlier = np.append(now[_LAST_STEP_S], steps[:-1])
-        counted = np.nan_to_num(np.minimum(steps, np.fmax(_USUAL_STEPS * earlier, _LONGEST_STEP_S)))
+        counted = np.nan_to_num(np.minimum(steps, np.fmax(USUAL_INTERVALS * earlier, _LONGEST_STEP_S)))
         clock = now[_CLOCK_S] + np.cumsum(np.nan_to_num(steps, nan=10 * _LONGEST_STEP_S))
         for at in np.flatnonzero(counted < steps):
             counted[at] = max(counted[at], self._counted_sleep(steps[at], clock[at]))
@@ -155,7 +154,7 @@ class Baseline(Monitor):
         """The time between two bursts counts as running once it is seen to recur."""
         before_s, burst_s = self._sleep[_SLEPT_S], woke_s - slept_s - self._sleep[_WOKE_S]
         self._sleep[:] = slept_s, woke_s
-        return float(min(slept_s, _USUAL_STEPS * before_s)) if burst_s <= _LONGEST_BURST_S else 0.0
+        return float(min(slept_s, USUAL_INTERVALS * before_s)) if burst_s <= LONGEST_BURST_S else 0.0
 
     def _thinned(self, rows: Floats) -> Floats:
         """Every other stretch. Later ones will be kept at the same spacing."""

@@ -5,6 +5,8 @@ from typing import Any, Literal
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
+LEARNING = "learning"  # a state and an outlook
+
 Quality = Literal["good", "uncertain", "bad", "stale"]
 QUALITIES: tuple[Quality, ...] = ("good", "uncertain", "bad", "stale")  # from best to worst
 
@@ -52,6 +54,15 @@ Result = Health | Prognosis
 
 def quality_of(present: int, features: int) -> Quality:
     return "good" if present == features else "uncertain" if present else "bad"
+
+
+def nothing_yet(life_unit: str | None) -> Result:
+    """In place of a monitor's own result, if it cannot give one. Only a prognosis has a unit."""
+    if life_unit is None:
+        return Health(state=LEARNING, quality="bad", p={})
+    return Prognosis(
+        outlook=LEARNING, quality="bad", rul=None, rul_lo=None, rul_hi=None, jitp=None, unit=life_unit
+    )
 
 
 def worst(*qualities: Quality) -> Quality:

@@ -22,6 +22,14 @@ class Command:
     retained: bool
     due: float | None  # monotonic; None until the subscription is acknowledged
 
+    @property
+    def asset(self) -> str:
+        return self.topic.split("/")[-3]
+
+    @property
+    def monitor(self) -> str:
+        return self.topic.split("/")[-2]
+
 
 class CommandQueue:
     def __init__(self) -> None:

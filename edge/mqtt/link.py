@@ -20,6 +20,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from edge.logs import Throttle
 from edge.mqtt.broker import BrokerSettings, split_url
+from edge.threads import supervised
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +80,7 @@ class Link:
         self._client_id = client_id
         self._throttle = Throttle(log, subject)
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, name=subject, daemon=True)
+        self._thread = supervised(subject, self._run, self._stopping.is_set)
         self._bell: tuple[int, int] | None = None
 
     @property

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 MAX_MESSAGES = 10_000
 MAX_BYTES = 4 << 20
 MAX_OVERLAP = 4000  # messages
+_MOST_ANSWERS = 256  # to commands, kept through an outage
 _MOST_TO_DELETE = 100_000  # past this, a store that cannot be written will send some again after a restart
 
 
@@ -29,11 +30,12 @@ class Outbox:
     def __init__(self) -> None:
         self.sent = self.dropped = 0
         self.stored = 0  # rows in the store, as of its last commit
-        self.overlap_s = 0.0  # for how long before a connection is lost its acknowledgements are doubted
+        self._overlap_s = 0.0  # for how long before a connection is lost its acknowledgements are doubted
         self._lock = threading.Lock()
         self._recent: deque[tuple[float, Outgoing]] = deque(maxlen=MAX_OVERLAP)  # acknowledged, and when
         self._last_id = 0
         self._latest: dict[str, Outgoing] = {}
+        self._erasures: dict[str, Outgoing] = {}  # until they are acknowledged
         self._live: deque[Outgoing] = deque()  # to go out on their own topics
         self._history: deque[Outgoing] = deque()  # the next page of the backlog
         self._in_flight: dict[int, Outgoing] = {}
@@ -96,8 +98,27 @@ class Outbox:
                 if len(self._unsaved) > MAX_MESSAGES or self._unsaved_bytes > MAX_BYTES:
                     self._shed()
             self._live.append(message)
-            if len(self._live) > MAX_MESSAGES // 2 + len(self._latest):
+            if len(self._live) > MAX_MESSAGES // 2 + len(self._latest) + len(self._erasures):
                 self._fall_behind()
+
+    def erase(self, topic: str) -> None:
+        """Have the broker drop its retained message."""
+        with self._lock:
+            self._erasures[topic] = Outgoing(topic, b"")
+            self._live.append(self._erasures[topic])
+
+    def erasing(self) -> set[str]:
+        with self._lock:
+            return set(self._erasures)
+
+    def set_overlap(self, overlap_s: float) -> None:
+        self._overlap_s = overlap_s
+
+    def read_store_again(self) -> None:
+        """Its backlog could not be read when it was first asked for."""
+        with self._lock:
+            self._cursor = 0
+            self._rounds += 1
 
     def present(self) -> list[Outgoing]:
         """Each topic's latest."""
@@ -123,11 +144,13 @@ class Outbox:
             if (message := self._in_flight.pop(ticket, None)) is None:
                 return
             self.sent += 1
+            if self._erasures.get(message.topic) is message:
+                del self._erasures[message.topic]
             if message.id and not self._release(message.id) and len(self._delivered) < _MOST_TO_DELETE:
                 self._delivered.add(message.id)
-            if message.id and self.overlap_s:
+            if message.id and self._overlap_s:
                 self._recent.append((now := time.monotonic(), message))
-                while self._recent[0][0] < now - self.overlap_s:
+                while self._recent[0][0] < now - self._overlap_s:
                     self._recent.popleft()
 
     def doubt_recent(self) -> None:
@@ -182,10 +205,9 @@ class Outbox:
 
         That is sent even if the broker had it, since the broker may have lost it. Answers and erasures stay.
         """
-        others = [
-            message for message in self._live if not (message.id or (message.retain and message.payload))
-        ][-256:]
-        self._live = deque([*others, *(replace(message, id=0) for message in self._latest.values())])
+        answers = [message for message in self._live if not (message.id or message.retain)][-_MOST_ANSWERS:]
+        present = (replace(message, id=0) for message in self._latest.values())
+        self._live = deque([*answers, *self._erasures.values(), *present])
         self._backlog_end = self._last_id
 
     def _release(self, id: int) -> bool:

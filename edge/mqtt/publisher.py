@@ -43,6 +43,10 @@ class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
                 if self.format != "sparkplug":
                     raise SettingError(key, 'is only for format = "sparkplug"')
 
+    @property
+    def outbox_bytes(self) -> int:
+        return int(self.outbox_mb * 1e6)
+
 
 class Publisher(Link):
     """`want_page` asks for more of the backlog to be read from the store."""
@@ -69,10 +73,14 @@ class Publisher(Link):
         self._ticket_of: dict[int, int] = {}  # by paho's message id
         self._progress = self._history_due = 0.0
         usual_s = max(self.usual_overlap_s, _FAILOVER_OVERLAP_S * (len(settings.urls) > 1))
-        outbox.overlap_s = usual_s if settings.overlap_s is None else settings.overlap_s
+        outbox.set_overlap(usual_s if settings.overlap_s is None else settings.overlap_s)
 
     def introduce(self, asset: str, samples: dict[str, Callable[[], Fields]]) -> None:
         """What the asset is going to send. Only an encoding with births needs to know."""
+
+    def take_over(self, before: "Publisher") -> None:
+        """From the one that had the last settings, which has been closed."""
+        self.interrupted, self.hellos = True, before.hellos
 
     def close(self, timeout_s: float) -> None:
         """Send the live messages, for as long as the broker keeps up. The backlog can wait for the next start."""

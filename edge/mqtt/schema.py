@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from edge.verdicts import Verdict
+from edge.verdicts import Cause, Verdict
 
 Name = Annotated[str, Meta(max_length=256)]
 Sentence = Annotated[str, Meta(max_length=2000)]
@@ -79,6 +79,8 @@ class Event(Envelope, kw_only=True):
     was: Verdict
     why: Sentence
     recording: Name | None
+    cause: Cause | UnsetType = UNSET
+    suspects: Annotated[list[Name], Meta(max_length=64)] | UnsetType = UNSET
 
 
 class SourceStatus(Struct, kw_only=True):

@@ -34,7 +34,7 @@ class Grid(ABC):
 
     def rows(self, header: Header, numeric: list[int]) -> Iterator[Row]:
         """Data rows, each as wide as the header. `numeric` are the columns that readings come from."""
-        width, needed = len(header.names), max(numeric) + 1
+        width, needed = len(header.names), max(numeric, default=-1) + 1
         names = [name.strip() for name in header.names]
         started = False
         for number, row in self._below(header):

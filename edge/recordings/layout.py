@@ -19,7 +19,7 @@ from edge.recordings.own import is_own, own_header
 from edge.recordings.times import is_packed_date, is_serial_date, is_time_of_day
 from edge.recordings.writer import GAP, TIME
 
-_CLOCK_NAMES = ("timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "time", "date")
+CLOCK_NAMES = ("timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "time", "date")
 _TAG_NAMES = ("tag", "tagname", "tag name", "tag path", "tagpath", "field", "channel", "signal", "sensor")
 _LOOSER_TAG_NAMES = ("point", "point name", "variable", "varname", "parameter", "metric", "item", "name")
 _VALUE_NAMES = ("value", "val", "reading", "varvalue", "tag value", "numeric value", "floatvalue", "wert")
@@ -70,7 +70,7 @@ def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted) -> Layout:
                 f"the file has no header; name its {len(header.names)} columns with --columns a,b,c"
             )
     untimed = dialect.rate_hz and not dialect.timestamp
-    return Layout(header, () if untimed else _clock(header, grid.sample(header), dialect))
+    return Layout(header, () if untimed else find_clock(header, grid.sample(header), dialect))
 
 
 def _header(grid: Grid, dialect: Dialect, names: tuple[str, ...]) -> Header:
@@ -115,9 +115,9 @@ def _long_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted) -
     sample = grid.sample(header)
     tag = header.find(dialect.tag) if dialect.tag else _tag_column(header, sample, wanted)
     own = {header.find(name) for name in (*wanted.channels, *wanted.worded)}
-    clock = _clock(header, sample, dialect)
+    clock = find_clock(header, sample, dialect)
     if not clock:  # elapsed time, or an age that the monitor reads
-        counts = (header.first_of(_CLOCK_NAMES), header.first_of(wanted.channels))
+        counts = (header.first_of(CLOCK_NAMES), header.first_of(wanted.channels))
         clock = tuple(column for column in counts if column is not None)[:1]
     if not clock:
         raise EdgeError("it has a row for each reading, and no times to match them by; set timestamp")
@@ -133,7 +133,7 @@ def _long_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted) -
     return Layout(header, clock, None, tag, value, quality)
 
 
-def _clock(header: Header, sample: list[list[str]], dialect: Dialect) -> tuple[int, ...]:
+def find_clock(header: Header, sample: list[list[str]], dialect: Dialect) -> tuple[int, ...]:
     cells = [
         next((row[column] for row in sample if re.search(r"\d", row[column])), "")
         for column in range(len(header.names))
@@ -144,10 +144,10 @@ def _clock(header: Header, sample: list[list[str]], dialect: Dialect) -> tuple[i
             names = dialect.timestamp.split(",")
         header.require(names)
         named = tuple(header.find(name) or 0 for name in names)
-        return named if len(named) == 2 else _with_other_half(named[0], cells)
-    for name in _CLOCK_NAMES:
+        return named if len(named) == 2 else with_other_half(named[0], cells)
+    for name in CLOCK_NAMES:
         if (column := header.find(name)) is not None:
-            cell, found = cells[column], _with_other_half(column, cells)
+            cell, found = cells[column], with_other_half(column, cells)
             if len(found) == 2 or looks_like_date(cell) or _UNIX_TIME.fullmatch(cell):
                 return found
             if is_serial_date(name, cell) or is_packed_date(name, cell):
@@ -156,13 +156,13 @@ def _clock(header: Header, sample: list[list[str]], dialect: Dialect) -> tuple[i
                 return found
     # Under any other name, only dates with times of day are sure to be the rows' own.
     for column, cell in enumerate(cells[:3]):
-        found, parts = _with_other_half(column, cells), date_parts(cell)
+        found, parts = with_other_half(column, cells), date_parts(cell)
         if len(found) == 2 or (parts and is_time_of_day(parts[4] or "")):
             return found
     return ()
 
 
-def _with_other_half(column: int, cells: list[str]) -> tuple[int, ...]:
+def with_other_half(column: int, cells: list[str]) -> tuple[int, ...]:
     """A date and a time of day may stand side by side."""
     for date, time in (
         (column, column + 1),

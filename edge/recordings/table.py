@@ -1,11 +1,12 @@
 """Streams a file's wanted columns in chunks, in constant memory, whatever its format."""
 
+import functools
 import gzip
 import itertools
 import logging
 import zlib
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -118,38 +119,9 @@ class Recording:
             with opened(self.path) as (file, start), self._grid(file, start) as grid:
                 yield grid
 
-    @contextmanager
-    def _grid(self, file: IO[bytes], start: bytes) -> Iterator[Grid]:
-        if not start.startswith(b"PK\x03\x04"):
-            with closing(read_lines(file, start, str(self.path), self._dialect.encoding)) as lines:
-                yield TextGrid(lines)
-            return
-        from edge.recordings.workbook import Sheet, open_sheets  # openpyxl is large, and an extra
-
-        with open_sheets(file) as sheets:
-            given = self._dialect.sheet
-            names = [name for name, (_, visible) in sheets.items() if visible] or list(sheets)
-            if given:
-                names = [name for name in sheets if name.strip().casefold() == given.strip().casefold()]
-                if not names:
-                    raise EdgeError(f"no sheet is called {given!r}; {suggest(given, sheets)}")
-            yield self._fitting({name: Sheet(sheets[name][0]) for name in names})
-
-    def _fitting(self, sheets: dict[str, Grid]) -> Grid:
-        """The one sheet that has the wanted columns."""
-        complaints = {}
-        for name, sheet in sheets.items():
-            try:
-                find_layout(sheet, self._dialect, self._wanted)
-            except EdgeError as error:
-                complaints[name] = error
-        fitting = [name for name in sheets if name not in complaints]
-        if len(fitting) > 1:
-            raise EdgeError(f"the sheets {listing(fitting)} all have these columns; choose one with sheet")
-        if not fitting:
-            fullest = max(sheets, key=lambda name: sum(map(len, sheets[name].top)))
-            raise EdgeError(f"sheet {fullest!r}: {complaints[fullest]}")
-        return sheets[fitting[0]]
+    def _grid(self, file: IO[bytes], start: bytes) -> AbstractContextManager[Grid]:
+        fits = functools.partial(find_layout, dialect=self._dialect, wanted=self._wanted)
+        return open_grid(file, start, str(self.path), self._dialect, fits)
 
     def _gaps(self, times_s: Floats) -> Bools:
         steps = np.diff(times_s, prepend=self._last_s)
@@ -169,6 +141,43 @@ def opened(path: Path) -> Iterator[tuple[IO[bytes], bytes]]:
             yield file, file.peek(200)
     except (OSError, EOFError, zlib.error) as error:
         raise EdgeError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+@contextmanager
+def open_grid(
+    file: IO[bytes], start: bytes, name: str, dialect: Dialect, fits: Callable[[Grid], object]
+) -> Iterator[Grid]:
+    """Of a workbook, the sheet for which `fits` does not raise EdgeError."""
+    if not start.startswith(b"PK\x03\x04"):
+        with closing(read_lines(file, start, name, dialect.encoding)) as lines:
+            yield TextGrid(lines)
+        return
+    from edge.recordings.workbook import Sheet, open_sheets  # openpyxl is large, and an extra
+
+    with open_sheets(file) as sheets:
+        given = dialect.sheet
+        names = [name for name, (_, visible) in sheets.items() if visible] or list(sheets)
+        if given:
+            names = [name for name in sheets if name.strip().casefold() == given.strip().casefold()]
+            if not names:
+                raise EdgeError(f"no sheet is called {given!r}; {suggest(given, sheets)}")
+        yield _fitting({name: Sheet(sheets[name][0]) for name in names}, fits)
+
+
+def _fitting(sheets: dict[str, Grid], fits: Callable[[Grid], object]) -> Grid:
+    complaints = {}
+    for name, sheet in sheets.items():
+        try:
+            fits(sheet)
+        except EdgeError as error:
+            complaints[name] = error
+    fitting = [name for name in sheets if name not in complaints]
+    if len(fitting) > 1:
+        raise EdgeError(f"the sheets {listing(fitting)} all have these columns; choose one with sheet")
+    if not fitting:
+        fullest = max(sheets, key=lambda name: sum(map(len, sheets[name].top)))
+        raise EdgeError(f"sheet {fullest!r}: {complaints[fullest]}")
+    return sheets[fitting[0]]
 
 
 def _oldest_first(batches: Iterator[Batch], name: str) -> Iterator[Batch]:

@@ -16,6 +16,7 @@ from edge.logs import Throttle
 from edge.mqtt.broker import BrokerSettings
 from edge.samples import LARGEST_READING, Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
+from edge.threads import supervised
 
 log = logging.getLogger(__name__)
 
@@ -207,7 +208,7 @@ class ThreadedSource(Source):
     def __init__(self, name: str, settings: Any, context: Context) -> None:
         super().__init__(name, settings, context)
         self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._read, name=f"source {name}", daemon=True)
+        self._thread = supervised(f"source {name}", self._read, self._stopping.is_set)
         self._connected = False
         self._problem = ""
 

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from edge.cadence import Cadence
+from edge.cadence import USUAL_INTERVALS, Cadence
 from edge.samples import Block, Floats
 
 # Buffers and a busy CPU delay readings by less than this. A longer silence means that some are missing.
@@ -33,7 +33,7 @@ class ArrivalClock:
             late = silence > (rows + 0.5) * step + _JITTER_S
         else:
             step = max(silence / rows, 1e-6)
-            late = silence > _JITTER_S and 0 < 3 * self._cadence.usual < silence
+            late = silence > _JITTER_S and 0 < USUAL_INTERVALS * self._cadence.usual < silence
         end = self._last_s + (silence if late else rows * step)
         block = live_block(channels, values, end - step * np.arange(rows - 1, -1, -1), late or self._broken)
         self._cadence.note(now)

@@ -68,8 +68,8 @@ class FileSource(ThreadedSource):
                 self._play(again=True)
             self._problem = "the recording has ended"
             self.counters.throttle.report("end", self._problem, logging.INFO)
-        except EdgeError as error:
-            self._problem = str(error)
+        except Exception as error:  # noqa: BLE001 - starting again would play its first rows twice
+            self._problem = str(error) if isinstance(error, EdgeError) else f"it cannot be read: {error!r}"
             self.counters.fault("malformed", self._problem)
         self._connected = False
 

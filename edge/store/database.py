@@ -49,13 +49,15 @@ def is_damage(error: Exception) -> bool:
 
 
 class Database:
-    def __init__(self, path: Path) -> None:
-        if not path.exists():
+    def __init__(self, path: Path, peek: bool = False) -> None:
+        """To `peek` is to read without a lock, which works on a file that another holds or that cannot be written."""
+        if not (peek or path.exists()):
             _create(path)
         size = path.stat().st_size
         if not size:  # SQLite would take it for a new file, and delete its log
             raise UnfitError("it is empty")
-        self._db = sqlite3.connect(path, timeout=1, check_same_thread=False)
+        uri = path.absolute().as_uri() + ("?mode=ro&vfs=unix-none" if peek else "")
+        self._db = sqlite3.connect(uri, timeout=1, check_same_thread=False, uri=True)
         try:
             # Exclusive, so that the log needs no shared memory; a small cache, for a small board.
             for pragma in (
@@ -65,7 +67,8 @@ class Database:
                 "cache_size = -512",
                 "journal_size_limit = 8000000",
             ):
-                self._db.execute(f"PRAGMA {pragma}")
+                if not (peek and pragma.startswith("journal")):
+                    self._db.execute(f"PRAGMA {pragma}")
             if self._one("PRAGMA application_id") != _APPLICATION_ID:
                 raise UnfitError("it is not an edge store")
             if (version := self._one("PRAGMA user_version")) != VERSION:
@@ -97,12 +100,6 @@ class Database:
             row[0]
             for row in self._db.execute("SELECT data FROM state WHERE monitor = ? ORDER BY part", (monitor,))
         ]
-
-    def set_state_aside(self, monitor: str) -> None:
-        """The last such state of each monitor is kept, under a name that no monitor can have."""
-        with self._db:
-            self._db.execute("DELETE FROM state WHERE monitor = ? || '/aside'", (monitor,))
-            self._db.execute("UPDATE state SET monitor = monitor || '/aside' WHERE monitor = ?", (monitor,))
 
     def page(self, after: int, upto: int) -> list[Outgoing]:
         query = "SELECT name, payload, outbox.id, change FROM outbox JOIN topics ON topics.id = topic"

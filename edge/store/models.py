@@ -1,13 +1,16 @@
 """Finds each monitor's model, whether it was trained or learnt, and checks that it fits the config."""
 
+import functools
 import json
 import logging
 import os
 import re
 import zlib
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from pathlib import Path
 
+from edge.alarms.rules import check_alarm
+from edge.config import Config, ConfigFile, point_key
 from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.features import FEATURES
@@ -17,10 +20,7 @@ from edge.monitors.base import EACH
 
 log = logging.getLogger(__name__)
 
-
-def state_key(name: str, settings: MonitorSettings, asset: str | None) -> str:
-    """What a monitor's files and state go by. No name can hold the sign that joins the two."""
-    return f"{name}{EACH}{asset}" if settings.asset == EACH and asset not in (None, EACH) else name
+MOST_REMOVED = 32  # files
 
 
 def file_stem(name: str) -> str:
@@ -29,15 +29,58 @@ def file_stem(name: str) -> str:
     return name if safe == name else f"{safe}-{zlib.crc32(name.encode()):08x}"
 
 
-@dataclass(frozen=True)
 class ModelFiles:
-    config: Path
-    state_dir: Path
-    _loaded: dict[Path, tuple[int, Model]] = field(default_factory=dict)  # trained ones, which assets share
+    """Those of one config file."""
+
+    def __init__(self, file: ConfigFile) -> None:
+        self._file = file
+        self._loaded: dict[Path, tuple[int, Model]] = {}  # trained ones, which assets share
+
+    @functools.cached_property
+    def _folder(self) -> Path:
+        return self._file.state_dir() / "models"
+
+    def check(self) -> tuple[Config, dict[str, Pipeline]]:
+        """The whole config, checked against its models and files, with a pipeline to stand for each monitor.
+
+        Wrong keys are reported before missing files.
+        """
+        config, pipelines = self._file.load(), {}
+        for name, settings in config.monitors.items():
+            pipelines[name] = self.pipeline(name, settings, None, config.share(name))
+            with self._file.within(f"monitors.{name}"):
+                check_alarm(settings, pipelines[name].monitor)
+        for name, source in config.sources.items():
+            with self._file.within(f"sources.{name}"):
+                source.check(config.wanted(name), config.codes(name))
+        return config, pipelines
+
+    def pipeline_maker(self, name: str, asset: str | None = None) -> Callable[[], Pipeline]:
+        """Loads the monitor's model, and checks that it was trained for these settings."""
+        first = self.pipeline(name, self._file.monitor(name), asset)
+        return functools.partial(Pipeline, first.settings, first.model)
+
+    def remove_learnt(self, key: str, config: Config) -> list[Path]:
+        """Moves it to `removed`, where the newest few are kept. Returns where to. It may raise OSError."""
+        model, moved = self._folder / f"{file_stem(key)}.model", list[Path]()
+        if any(
+            settings.model and settings.model.resolve() == model.resolve()
+            for settings in config.monitors.values()
+        ):
+            return moved
+        folder = self._folder.with_name("removed")
+        for path in filter(os.path.lexists, (model, model.with_name(f"{model.name}.previous"))):
+            folder.mkdir(exist_ok=True)
+            moved.append(path.replace(folder / f"{path.name}.removed"))
+            for oldest in sorted(folder.glob("*.removed"), key=lambda kept: kept.stat().st_ctime_ns)[
+                :-MOST_REMOVED
+            ]:
+                oldest.unlink()
+        return moved
 
     def trained(self, name: str, settings: MonitorSettings) -> Path:
         """Where `edge train` writes."""
-        return settings.model or self.config.parent / f"{name}.model"
+        return settings.model or self._file.path.parent / f"{name}.model"
 
     def learnt(self, name: str, settings: MonitorSettings, asset: str | None) -> Path:
         """Where the daemon writes: to `model` if that is given and it can, and else in its own folder."""
@@ -51,11 +94,22 @@ class ModelFiles:
         return own if modified_ns(own) > modified_ns(trained) else trained
 
     def pipeline(
-        self, name: str, settings: MonitorSettings, asset: str | None, share: float = 0.0
+        self,
+        name: str,
+        settings: MonitorSettings,
+        asset: str | None,
+        share: float = 0.0,
+        path: Path | None = None,
     ) -> Pipeline:
-        """With a `share` of the memory for baselines, a monitor that learns does so if it has no model."""
-        path = self.in_use(name, settings, asset)
-        place, retrain = f"{self.config}: monitors.{name}", f"`edge train {self.config} {name} FILE...`"
+        """With a `share` of the memory for baselines, a monitor that learns does so if it has no model.
+
+        The model is the one in use, unless `path` is given.
+        """
+        path = path or self.in_use(name, settings, asset)
+        place, retrain = (
+            f"{self._file.path}: monitors.{name}",
+            f"`edge train {self._file.path} {name} FILE...`",
+        )
         may_learn = bool(share) and settings.learns
         if not os.path.lexists(path):
             if may_learn:
@@ -79,11 +133,14 @@ class ModelFiles:
         except EdgeError as error:
             if trained or not may_learn:
                 raise
-            log.warning("monitor %s learns afresh, since its learnt model is of no use: %s", name, error)
+            if asset is not None:
+                log.warning(
+                    "monitor %s must learn afresh, since its learnt model is of no use: %s", name, error
+                )
             return Pipeline(settings, learning=share)
 
     def _own(self, name: str, settings: MonitorSettings, asset: str | None) -> Path:
-        return self.state_dir / "models" / f"{file_stem(state_key(name, settings, asset))}.model"
+        return self._folder / f"{file_stem(point_key(name, settings, asset))}.model"
 
     def _shared(self, path: Path) -> Model:
         if self._loaded.get(path, (None,))[0] != (modified := modified_ns(path)):

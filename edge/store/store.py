@@ -7,30 +7,36 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from edge.errors import EdgeError
 from edge.logs import Throttle
 from edge.mqtt.outbox import Outbox, Outgoing
 from edge.store.database import Database, is_damage
+from edge.threads import supervised
 
 log = logging.getLogger(__name__)
 
 FILE_NAME = "edge.db"
 
 _KEPT_ASIDE = 3  # damaged files
+_LOSS_SHOWN_S = 86_400.0
 
 
 class Store:
-    """Whatever goes wrong, monitoring goes on from memory, `problem` says why, and each save tries again."""
+    """Whatever goes wrong, monitoring goes on from memory, `problem` says why, and each save tries again.
 
-    def __init__(self, folder: Path, outbox: Outbox, most_bytes: int) -> None:
-        self.most_bytes = most_bytes
+    No state is written while any is `unread`. `page_ready` is called when more of the backlog has been read.
+    """
+
+    def __init__(self, folder: Path, outbox: Outbox, most_bytes: int, page_ready: Callable[[], None]) -> None:
         self.problem = ""  # why the last attempt failed
         self.keys: set[str] = set()  # that have state
+        self.unread = False
+        self._most_bytes = most_bytes
         self._losses: list[tuple[float, str]] = []
-        self.page_ready: Callable[[], None] = lambda: None
+        self._page_ready = page_ready
         self._path = folder / FILE_NAME
         self._outbox = outbox
         self._throttle = Throttle(log, f"store {self._path}")
@@ -39,15 +45,17 @@ class Store:
         self._db_lock = threading.RLock()
         self._written: dict[str, list[bytes]] = {}
         self._states: dict[str, list[bytes]] = {}  # the newest of each monitor
+        self._peeked: dict[str, list[bytes]] | None = None  # from a file that could not be opened to write
+        self._peeked_id = -1  # the last in its outbox then
         self._signal = threading.Condition()
         self._pending = self._page_wanted = self._closing = False
-        self._thread = threading.Thread(target=self._run, name="store", daemon=True)
+        self._thread = supervised("store", self._run, lambda: self._closing)
         self._id_shift = 0  # from the outbox's ids to the store's, if that was opened late
 
     @property
     def losses(self) -> list[str]:
         """What has been set aside in the last day."""
-        return [text for when, text in self._losses if time.monotonic() - when < 86_400]
+        return [text for when, text in self._losses if time.monotonic() - when < _LOSS_SHOWN_S]
 
     def open(self) -> None:
         """Raises EdgeError only if another daemon has the folder."""
@@ -55,36 +63,43 @@ class Store:
             db = self._database(first=True)
             self._outbox.resume(db.last_id, db.messages)
             self.keys = set(db.state_keys())
+        if self.problem and self._may_have_state():
+            self._peek()
         self._thread.start()
+
+    def recover(self) -> bool:
+        """True, once, when what was `unread` can be read."""
+        if not self.unread or self._db is None:
+            return False
+        with self._guarded():
+            self.keys = set(self._database().state_keys())
+            self._written = {key: self._database().state(key) for key in self.keys}
+            self.unread = False
+        return not self.unread
+
+    def resize(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
 
     def state(self, key: str) -> list[bytes]:
         """Only a key that has something stored takes a look at the disk."""
         if key in self._states or key not in self.keys:
             return self._states.get(key, [])
-        with self._guarded():
-            if self._db is not None:
-                self._written[key] = self._db.state(key)
+        if self._peeked is not None:
+            return self._peeked[key]
+        if key not in self._written:
+            with self._guarded():
+                if self._db is not None:
+                    self._written[key] = self._db.state(key)
+            self.unread |= (
+                key not in self._written and self._db is not None
+            )  # else it was set aside as damaged
         return self._written.get(key, [])
-
-    def set_state_aside(self, monitor: str, why: str, asked_for: bool = False) -> None:
-        """What the user has `asked_for` is no problem, and is only logged."""
-        text = f"monitor {monitor} starts afresh, and its saved state was set aside: {why}"
-        if asked_for:
-            log.info("%s", text)
-        else:
-            self.note_loss(text)
-        with self._signal:
-            self._states.pop(monitor, None)
-            self.keys.discard(monitor)
-        with self._guarded():
-            self._written.pop(monitor, None)
-            if self._db is not None:
-                self._db.set_state_aside(monitor)
 
     def save(self, states: dict[str, list[bytes]], at_once: bool = True) -> None:
         """Have these states and the outbox committed together, now or next time. One with no parts is deleted."""
         with self._signal:
             self._pending |= at_once
+            states = {} if self.unread else states
             self._states |= states
             for key, parts in states.items():
                 (self.keys.add if parts else self.keys.discard)(key)
@@ -102,11 +117,11 @@ class Store:
         self._thread.join(timeout_s)
 
     def _run(self) -> None:
-        closing = False
-        while not closing:
+        last = False
+        while not last:
             with self._signal:
                 self._signal.wait_for(lambda: self._pending or self._page_wanted or self._closing)
-                states, pending, page, closing = (
+                states, pending, page, last = (
                     dict(self._states),
                     self._pending,
                     self._page_wanted,
@@ -140,7 +155,7 @@ class Store:
                     _shifted(gained, self._id_shift),
                     {id + self._id_shift for id in lost},
                     changes,
-                    self.most_bytes,
+                    self._most_bytes,
                 )
                 self._outbox.saved(gained, lost, db.messages, dropped)
                 self._written |= states
@@ -152,7 +167,8 @@ class Store:
                 for key in [
                     key for key, parts in states.items() if not parts and self._states.get(key) == []
                 ]:
-                    del self._states[key], self._written[key]
+                    del self._states[key]
+                    self._written.pop(key, None)
             self.problem = ""
 
     def _read_page(self) -> None:
@@ -162,7 +178,7 @@ class Store:
             if self._db is not None:
                 page = _shifted(self._db.page(after + self._id_shift, end + self._id_shift), -self._id_shift)
         self._outbox.add_page(page, end, token)
-        self.page_ready()
+        self._page_ready()
 
     def _database(self, first: bool = False) -> Database:
         if self._db is None:
@@ -174,9 +190,31 @@ class Store:
                     raise
                 self._set_aside(error)
                 self._db = Database(self._path)
-            # Messages that an earlier start left in a store opened this late wait for the next start.
-            self._id_shift = 0 if first else self._db.last_id
+            if self._peeked is not None and self._db.last_id == self._peeked_id:
+                self._outbox.read_store_again()
+            elif (
+                not first
+            ):  # messages that an earlier start left in a store opened this late wait for the next
+                self._id_shift = self._db.last_id
+            self._peeked_id = -1
         return self._db
+
+    def _may_have_state(self) -> bool:
+        try:
+            return self._path.exists()
+        except OSError:  # the folder itself is closed to us
+            return True
+
+    def _peek(self) -> None:
+        try:
+            with closing(Database(self._path, peek=True)) as db:
+                peeked = {key: db.state(key) for key in db.state_keys()}
+                self._peeked_id = db.last_id
+                self._outbox.resume(db.last_id, db.messages)
+        except (sqlite3.Error, OSError):
+            self.unread = True
+        else:
+            self._peeked, self.keys = peeked, set(peeked)
 
     def _lock_folder(self) -> None:
         if self._folder_lock is None:

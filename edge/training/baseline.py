@@ -1,4 +1,4 @@
-"""The daemon's child, which fits a baseline and writes its model. See edge/runtime/learning.py."""
+"""Fits a baseline. Run as the daemon's child, it also writes the model: see edge/daemon/fitting.py."""
 
 import os
 import sys
@@ -9,11 +9,13 @@ import msgspec
 import numpy as np
 
 from edge.config import read_monitor
+from edge.daemon.fitting import Request
+from edge.engine.learning import FitReport
 from edge.errors import EdgeError
 from edge.features import Observations
-from edge.modelfile import save_model
+from edge.modelfile import Model, save_model
+from edge.monitors import MonitorSettings
 from edge.monitors.base import NORMAL
-from edge.runtime.learning import Answer, Request
 
 
 def main() -> None:
@@ -26,22 +28,27 @@ def main() -> None:
     sys.stdout.buffer.write(msgspec.msgpack.encode(_answer(request)))
 
 
-def _answer(request: Request) -> Answer:
+def _answer(request: Request) -> FitReport:
+    values, activity, times = (np.frombuffer(data).reshape(shape).copy() for shape, data in request.arrays)
+    seen = Observations(values, activity, times, np.arange(len(times)))
+    model, report = fit_baseline(read_monitor(request.table, "monitor"), seen)
+    try:
+        if model is not None:
+            save_model(model, Path(request.path), keep_previous=True)
+    except EdgeError as error:
+        return FitReport(error=str(error))
+    return report
+
+
+def fit_baseline(settings: MonitorSettings, seen: Observations) -> tuple[Model | None, FitReport]:
     from edge.training.examples import Example
     from edge.training.trainer import fit  # seconds of imports, so not before the priority is low
 
-    values, activity, times = (np.frombuffer(data).reshape(shape).copy() for shape, data in request.arrays)
-    seen = Observations(values, activity, times, np.arange(len(times)))
-    example = Example("the baseline", seen, np.full(len(seen), NORMAL, dtype=object))
     try:
-        trained = fit(read_monitor(request.table, "monitor"), [example])
+        trained = fit(settings, [Example("the baseline", seen, np.full(len(seen), NORMAL, dtype=object))])
     except EdgeError as error:
-        return Answer(error=str(error), needs_more=True)
-    try:
-        save_model(trained.model, Path(request.path), keep_previous=True)
-    except EdgeError as error:
-        return Answer(error=str(error))
-    return Answer(trained.notes, trained.warnings)
+        return None, FitReport(error=str(error), needs_more=True)
+    return trained.model.as_learnt(), FitReport(trained.notes, trained.warnings)
 
 
 if __name__ == "__main__":

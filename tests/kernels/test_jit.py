@@ -39,9 +39,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 
 def test_numba_is_not_imported_until_a_kernel_runs():
-    program = (
-        "import sys, edge.runtime.daemon; print({'numba', 'scipy', 'sklearn', 'rich'} & set(sys.modules))"
-    )
+    program = "import sys, edge.daemon.loop; print({'numba', 'scipy', 'sklearn', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 

@@ -5,11 +5,12 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import pytest
 from jinja2 import Environment, StrictUndefined
 
 from edge.simulate.motor import Motor
-from tests.support.files import CAPACITY, WINDING, drive, write_currents
+from tests.support.files import CAPACITY, WINDING, drive, write_currents, write_table
 from tests.support.live import EDGE, EVENT, HEALTH, PROGNOSIS, STATUS, SUMMARY, Broker, Proxy, until
 
 QUICK = 'alarm = { on_s = 0.2, off_s = 0.2 }\ncommands = ["reset"]\n'
@@ -58,27 +59,122 @@ def test_an_alarm_raised_in_an_outage_outlives_a_kill_and_is_cleared_once(plant,
         ]
 
 
-def test_a_reload_keeps_an_alarm_and_a_reset_clears_it(plant, motor):
-    plant.start()
-    plant.send_lines(motor.run(1000, "bearing"))
-    verdict(plant, "maintain")
-    plant.daemon.send_signal(signal.SIGHUP)
-    plant.scada.latest(STATUS, lambda status: status["reloads"] == 1)
-    told = subprocess.run([EDGE, "tell", plant.config, "winding", "reset"], capture_output=True, text=True)
-    assert told.returncode == 0, told.stderr
-    verdict(plant, "ok")
-    assert [event["event"] for event in plant.scada.on(EVENT)] == ["raise", "clear"]
-    assert plant.scada.on(EVENT)[1]["why"] == "Monitor winding was told to reset."
+def retained(plant):
+    """What a newcomer is given."""
+    newcomer = plant.subscriber(topic="#", decode=bytes)
+    newcomer.send("last", b"word")
+    newcomer.latest("last")
+    return {message.topic for message in newcomer.raw if message.retain}
 
 
-def test_a_monitor_that_is_removed_takes_its_alarm_with_it(plant, motor):
-    plant.start()
-    plant.send_lines(motor.run(1000, "bearing"))
-    verdict(plant, "maintain")
+@pytest.mark.parametrize("how", ["reload", "restart", "restart in an outage, twice"])
+def test_what_is_removed_or_renamed_leaves_nothing_behind(plant, how):
+    json_out = 'format = "json"\nhome_assistant = true\nstatus_every_s = 0.2'
+    plant.scada = plant.subscriber(decode=json.loads)
+    with Proxy(plant.broker) as link:
+        sources = CAPACITY.replace('"lab/cell"', f'"lab/cell"\nurl = "{plant.broker.url}"')
+        extra = (
+            sources[sources.index("[monitors") :].replace("capacity]", "extra]").replace('"cell"', '"kept"')
+        )
+        second = extra.replace("extra]", "second]")
+        plant.configure(
+            sources + "alarm = { on_s = 0, act_within = 1e3 }\n" + extra + second, mqtt=json_out, url=link.url
+        )
+        plant.start()
+        for cycle in range(10):
+            plant.scada.send("lab/cell", {"cycle": cycle, "capacity_ah": 2 - 0.01 * cycle})
+        plant.scada.latest("edge/pi/cell/summary", lambda summary: summary["verdict"] == "act")
+        plant.scada.count("edge/pi/kept/second/prognosis", 10)
+        model = plant.folder / "edge.state" / "models" / "second.model"
+        model.parent.mkdir()
+        model.write_text("learnt")
+        assert (
+            len([topic for topic in retained(plant) if "cell" in topic or "second" in topic]) == 2 + 6 + 1 + 2
+        )
+
+        plant.configure(
+            sources.replace('asset = "cell"', 'asset = "new"') + extra, mqtt=json_out, url=link.url
+        )
+        if how == "reload":
+            plant.daemon.send_signal(signal.SIGHUP)
+        else:
+            plant.stop()
+            if how != "restart":
+                link.mode = "cut"
+                plant.start(wait=False)
+                until(lambda: plant.log.count("is running") == 2)
+                plant.stop()
+                link.mode = "open"
+            plant.start()
+        until(lambda: not [topic for topic in retained(plant) if "cell" in topic or "second" in topic])
+        assert "edge/pi/kept/extra/prognosis" in retained(plant)
+        events = lambda: plant.scada.on("edge/pi/cell/event") + plant.scada.on("edge/pi/cell/event/history")  # noqa: E731
+        until(lambda: events()[-1]["why"] == "Monitor capacity is no longer in the config.")
+        assert (
+            not model.exists()
+            and (model.parents[1] / "removed" / "second.model.removed").read_text() == "learnt"
+        )
+
+
+def test_a_change_to_sparkplug_erases_what_was_retained(plant):
     plant.configure(CAPACITY)
+    plant.start()
+    plant.scada.send("lab/cell", {"cycle": 0, "capacity_ah": 2})
+    plant.scada.latest("edge/pi/cell/summary")
+    plant.configure(CAPACITY, mqtt='format = "sparkplug"')
     plant.daemon.send_signal(signal.SIGHUP)
-    assert verdict(plant, "ok")["quality"] == "stale"
-    assert plant.scada.count(EVENT, 2)[1]["event"] == "clear"
+    until(lambda: not retained(plant))
+
+
+def test_the_daemon_and_a_backtest_give_the_same_events(edge, plant):
+    """A day and a half of rows a minute apart, with two faults, a stop, a dead sensor and wear."""
+    rng, minutes = np.random.default_rng(0), np.arange(2200)
+    running = (minutes < 900) | (minutes >= 1000)
+    x, y = rng.normal(10, 1, (2, len(minutes))) * running
+    x[300:340] += 30
+    y[320:400] -= 9
+    y[1200:1300] = np.nan
+    wear = np.cumsum(running) / 20 + rng.normal(0, 0.2, len(minutes))
+    write_table(plant.folder / "log.csv", timestamp=1_700_000_000 + 60 * minutes, x=x, y=y, w=wear)
+    healthy = write_table(
+        plant.folder / "ok.csv", **dict(zip("xy", rng.normal(10, 1, (2, 2000)), strict=True))
+    )
+    plant.configure(
+        """
+        [sources.log]
+        kind = "file"
+        path = "log.csv"
+        speed = 0
+        [monitors.pump]
+        kind = "states"
+        asset = "pump-1"
+        source = "log"
+        channels = ["x", "y"]
+        off_below = 1
+        alarm = { on_s = 150, off_s = 600 }
+        [monitors.wear]
+        kind = "degradation"
+        asset = "pump-1"
+        source = "log"
+        channels = ["w"]
+        limit = 100
+        """,
+        every_s=1,
+    )
+    assert edge("train", plant.config, "pump", healthy, "--rate", 1 / 60).code == 0
+    expected = edge("backtest", plant.config, plant.folder / "log.csv", "--no-report").results
+    assert {(event["monitor"], event["cause"]) for event in expected} == {
+        ("pump", "machine"),
+        ("pump", "data"),
+        ("wear", "machine"),
+    }
+    plant.start()
+    plant.source("log", lambda source: source["error"] == "the recording has ended")
+    plant.scada.latest(SUMMARY, lambda summary: summary["quality"] == "stale")
+    keys = ("event", "monitor", "verdict", "was", "cause", "suspects")
+    assert [[event[key] for key in keys] for event in plant.scada.on(EVENT)] == [
+        [event[key] for key in keys] for event in expected
+    ]
 
 
 def test_a_list_of_brokers_fails_over_in_order_with_nothing_lost(plant, motor):

@@ -1,6 +1,7 @@
 """Outages, crashes and broken disks, on the real process."""
 
 import resource
+import sqlite3
 import subprocess
 import time
 
@@ -12,9 +13,9 @@ from edge.simulate.motor import Motor
 from firmware_bridge import Frame, encode
 from tests.support.crashes import WEAR, crash_often
 from tests.support.files import CAPACITY, ROOT, WINDING, drive, write, write_currents
-from tests.support.live import EDGE, HEALTH, PROGNOSIS, STATUS, Proxy, until
+from tests.support.live import EDGE, HEALTH, PROGNOSIS, STATUS, Proxy, end, until
 
-HISTORY = f"{PROGNOSIS}/history"
+HISTORY, SUMMARY = f"{PROGNOSIS}/history", "edge/pi/cell/summary"
 
 
 def cycles(plant, start, stop):
@@ -117,6 +118,77 @@ def test_a_damaged_store_is_set_aside_and_monitoring_goes_on(plant, spoil):
     cycles(plant, 20, 40)
     assert plant.scada.count(PROGNOSIS, 40)[20]["outlook"] == "learning"
     assert store.with_name("damaged-1.db").read_bytes() == spoilt
+    plant.stop()
+    plant.start()
+    assert "goes on from its saved state" in plant.log
+
+
+@pytest.mark.parametrize("ending", ["clean", "killed"])
+def test_a_store_that_a_backup_holds_is_read_all_the_same_and_written_when_it_is_free(plant, ending):
+    plant.configure(WEAR + "alarm = { on_s = 0, maintain_within = 400 }", mqtt="status_every_s = 0.2")
+    plant.start()
+    cycles(plant, 0, 300)
+    plant.scada.count(PROGNOSIS, 300)
+    time.sleep(5 * (ending == "killed"))  # for a commit, which is then only in the store's log
+    plant.stop() if ending == "clean" else end(plant.daemon)
+    store, before = plant.folder / "edge.state" / "edge.db", len(plant.scada.on(SUMMARY))
+    backup = sqlite3.connect(store, isolation_level=None)
+    backup.execute("BEGIN EXCLUSIVE")
+
+    plant.start()
+    plant.problem("database is locked")
+    cycles(plant, 300, 301)
+    assert plant.scada.latest(PROGNOSIS, lambda m: m["seq"] < 9 and m["quality"] == "good")["rul"] < 350
+    backup.close()
+    cycles(plant, 301, 350)
+    plant.scada.latest(STATUS, lambda status: not status["problems"])
+    plant.stop()
+    plant.start()
+    cycles(plant, 350, 351)
+    last = plant.scada.latest(PROGNOSIS, lambda m: m["seq"] < 9 and m["quality"] == "good")
+    assert last["rul"] == pytest.approx(250, rel=0.1)
+    assert {summary["verdict"] for summary in plant.scada.on(SUMMARY)[before:]} == {"maintain"}
+
+
+def test_a_store_that_cannot_be_read_at_all_is_an_alarm_and_is_never_overwritten(plant):
+    plant.configure(WEAR)
+    plant.start()
+    cycles(plant, 0, 300)
+    plant.scada.count(PROGNOSIS, 300)
+    plant.stop()
+    store = plant.folder / "edge.state" / "edge.db"
+    store.rename(kept := store.with_name("kept"))
+    store.mkdir()  # which root cannot open either
+
+    plant.start()
+    cycles(plant, 300, 302)
+    plant.scada.latest(
+        SUMMARY, lambda summary: summary["why"] == "Monitor capacity cannot read its saved state."
+    )
+    store.rmdir()
+    kept.rename(store)
+    until(lambda: "can be read again" in plant.log)
+    cycles(plant, 302, 303)
+    assert plant.scada.latest(PROGNOSIS, lambda m: m["quality"] == "good")["rul"] == pytest.approx(
+        300, rel=0.1
+    )
+
+
+def test_a_thread_that_fails_is_a_problem_and_is_started_again(plant):
+    bug = """
+import edge.mqtt.outbox, edge.recordings.writer
+def once(cls, name):
+    real = getattr(cls, name)
+    setattr(cls, name, lambda *_: setattr(cls, name, real) or 1 / 0)
+once(edge.mqtt.outbox.Outbox, "to_save")
+once(edge.recordings.writer.RecordingWriter, "write")
+"""
+    write(plant.folder / "sitecustomize.py", bug)
+    plant.configure(WEAR + "alarm = { on_s = 0, maintain_within = 1e4 }", mqtt="status_every_s = 0.2")
+    plant.start(PYTHONPATH=str(plant.folder))
+    plant.problem("the store thread failed, and was started again: ZeroDivisionError")
+    cycles(plant, 0, 100)
+    plant.problem("no recording can be saved")
     plant.stop()
     plant.start()
     assert "goes on from its saved state" in plant.log

@@ -33,7 +33,7 @@ def test_a_full_store_drops_old_routine_messages_before_changes_and_stops_growin
 
 
 def test_only_the_parts_that_changed_are_written(tmp_path, monkeypatch):
-    store, written = Store(tmp_path, Outbox(), 10**6), []
+    store, written = Store(tmp_path, Outbox(), 10**6, list), []
     store.open()
     commit = store._db.commit
     monkeypatch.setattr(store._db, "commit", lambda *a: written.append(len(a[2]["m"][1])) or commit(*a))
@@ -61,7 +61,7 @@ def test_a_store_from_a_later_release_is_kept_whole(tmp_path):
     later = sqlite3.connect(tmp_path / "edge.db")
     later.execute("PRAGMA user_version = 99")
     later.close()
-    store = Store(tmp_path, Outbox(), 10**6)
+    store = Store(tmp_path, Outbox(), 10**6, list)
     store.open()
     store.close(5)
     assert "format 99" in store.losses[0]

@@ -99,7 +99,11 @@ class Subscriber:
         self._client.loop_stop()
 
     def on(self, topic):
-        return [self._decode(message.payload) for message in self.raw[:] if message.topic == topic]
+        return [
+            self._decode(message.payload)
+            for message in self.raw[:]
+            if message.topic == topic and message.payload
+        ]
 
     def latest(self, topic, condition=lambda message: True, timeout_s=30):
         """Waits until the newest message on a topic meets a condition."""
@@ -141,11 +145,11 @@ class Site(ExitStack):
         head = f'[node]\nid = "pi"\n[mqtt]\nurl = {url}\npublish_every_s = {every_s}\n{mqtt}\n'
         self.config.write_text(head + tables)
 
-    def start(self, wait=True, **environment):
+    def start(self, wait=True, edge=EDGE, **environment):
         boots = {message["boot"] for message in self.scada.on(STATUS)} if wait else ()
         with (self.folder / "daemon.log").open("ab") as log:
             self.daemon = subprocess.Popen(
-                [EDGE, "run", self.config], stderr=log, env=os.environ | environment
+                [edge, "run", self.config], stderr=log, env=os.environ | environment
             )
         self.callback(end, self.daemon)
         if wait:

@@ -15,7 +15,7 @@ _ENVELOPE = ("v", "ts", "boot", "seq")
 _NIL_TYPES = dict.fromkeys(("cause", "mode", "unit", "error", "recording"), STRING) | {
     "synchronised": BOOLEAN
 }
-_EVENT = dict.fromkeys(("event", "monitor", "verdict", "was", "why", "recording"), "")
+_EVENT = dict.fromkeys(("event", "monitor", "verdict", "was", "why", "recording", "cause", "suspects"), "")
 
 
 @dataclass(eq=False)

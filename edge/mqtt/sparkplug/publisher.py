@@ -115,8 +115,8 @@ class SparkplugPublisher(Publisher):
             super()._send(client, message, ticket)
 
     def _translate(self, message: Outgoing) -> bool:
-        """False for what Sparkplug has no place for: the answer to a command."""
-        if parse_topic(message.topic) is None:
+        """False for what Sparkplug has no place for: the answer to a command, or the erasure of a retained message."""
+        if parse_topic(message.topic) is None or (message.retain and not message.payload):
             return False
         self._edge.take(message.topic, from_wire(message.payload) if message.payload else None)
         return True

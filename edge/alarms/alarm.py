@@ -1,0 +1,223 @@
+"""One monitor's alarm: the state machine that owns its verdict.
+
+It has two sides. One follows what the monitor finds in the machine, and the other stands while the monitor
+cannot see. The verdict is the worse of them, so losing sight never lowers it.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Literal
+
+from msgspec import Struct, structs
+
+from edge.alarms.delay import Delay
+from edge.alarms.rules import MOST_SUSPECTS, NOTHING, Finding
+from edge.verdicts import ACT, OK, VERDICTS, WATCH, AlarmSettings, Cause, Verdict
+
+_LEVELS = range(WATCH, ACT + 1)
+
+
+class Change(Struct, frozen=True):
+    """Of an alarm: an event."""
+
+    event: Literal["raise", "clear"]
+    verdict: Verdict
+    was: Verdict
+    why: str
+    cause: Cause
+    suspects: tuple[str, ...]
+
+    def fields(self, monitor: str, recording: str | None) -> dict[str, Any]:
+        return {
+            **structs.asdict(self),
+            "monitor": monitor,
+            "suspects": list(self.suspects),
+            "recording": recording,
+        }
+
+
+class AlarmState(Struct, frozen=True, omit_defaults=True):
+    """All that outlasts a restart."""
+
+    found: Finding = NOTHING
+    blind: Finding = NOTHING
+    causes: tuple[Cause, ...] = ()  # that have been announced since `found` was raised
+    channels: tuple[str, ...] = ()  # likewise
+    latched: bool = False
+    runs_s: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of each level's delay
+
+    @property
+    def level(self) -> int:
+        return max(self.found.level, self.blind.level)
+
+
+class Alarm:
+    def __init__(self, name: str, settings: AlarmSettings, state: AlarmState | None = None) -> None:
+        state = state or AlarmState()
+        self.found = state.found
+        self.blind = state.blind
+        self.latched = state.latched  # the monitor has lost what raised it, and cannot tell if that is mended
+        self._name, self._settings = name, settings
+        self._causes, self._channels = set(state.causes), set(state.channels)
+        self._levels = [
+            Delay(level <= state.found.level, run_s)
+            for level, run_s in zip(_LEVELS, state.runs_s, strict=True)
+        ]
+        self._joining, self._sight = Delay(), Delay(on=bool(state.blind.level))
+        self._latest = NOTHING
+        self._newcomers: set[str] = set()
+        self._at_rest = False  # no delay is running, or has anything to run back
+
+    @property
+    def level(self) -> int:
+        return max(self.found.level, self.blind.level)
+
+    @property
+    def worst(self) -> Finding:
+        return self.blind if self.blind.level > self.found.level else self.found
+
+    @property
+    def pending(self) -> bool:
+        """Something has been found, and is waiting out its delay."""
+        return any(delay.running and not delay.on for delay in self._levels)
+
+    def may_rest_on(self, channels: Iterable[str]) -> bool:
+        """Whether what it has found could be hidden by losing these."""
+        return not self._channels or not self._channels.isdisjoint(channels)
+
+    def state(self) -> AlarmState:
+        watch_s, maintain_s, act_s = (round(float(delay.run_s), 1) for delay in self._levels)
+        announced = tuple(sorted(self._causes)), tuple(sorted(self._channels))
+        return AlarmState(self.found, self.blind, *announced, self.latched, (watch_s, maintain_s, act_s))
+
+    def observe(self, finding: Finding | None, may_lower: bool = True) -> None:
+        """It stands until the next. None, for no evidence, pauses the delays."""
+        if self._at_rest and finding is NOTHING and not self.found.level:
+            return
+        self._at_rest = False
+        if finding is None:
+            for delay in (*self._levels, self._joining):
+                delay.want(None)
+            return
+        self._latest = finding
+        if finding.level and self.found.level and not self._causes:  # raised by a release that kept none
+            self._causes, self._channels = {finding.cause}, set(finding.suspects)
+        if finding.level >= self.found.level:
+            self.latched = False
+        if finding.level == self.found.level and may_lower:
+            self.found = finding
+        for level, delay in zip(_LEVELS, self._levels, strict=True):
+            kept = delay.on and finding.level < level and (self.latched or not may_lower)
+            delay.want(None if kept else finding.level >= level)
+        # The lesser suspects come and go with the noise, so a newcomer must be in two results running.
+        before, self._newcomers = self._newcomers, self._unannounced(finding)
+        self._joining.want(bool(before & self._newcomers))
+
+    def observe_sight(self, regained: bool | None) -> None:
+        if self.blind.level:
+            self._sight.want(None if regained is None else not regained)
+            self._at_rest = False
+
+    def lose_sight(self, why: str, channels: tuple[str, ...]) -> Change | None:
+        """It has been blind for too long. `channels` are all that it has lost."""
+        level, was, before = VERDICTS.index(self._settings.data), self.level, self.blind
+        if level == OK:
+            return None
+        joined = tuple(dict.fromkeys((*channels, *before.suspects)))[:MOST_SUSPECTS]
+        self.blind, self._sight = Finding(level, why, "data", joined), Delay(on=True)
+        is_news = level > before.level or len(joined) > len(before.suspects)
+        return self._change("raise", was, structs.replace(self.blind, suspects=channels)) if is_news else None
+
+    def due_in(self) -> float:
+        """Seconds until a delay runs out, if the last observation stands."""
+        if self._at_rest:
+            return math.inf
+        on_s, off_s = self._settings.on_s, self._settings.off_s
+        return min(delay.due_in(on_s, off_s) for delay in (*self._levels, self._joining, self._sight))
+
+    def run(self, seconds: float) -> list[Change]:
+        """Let at most `due_in` seconds pass."""
+        if self._at_rest:
+            return []
+        times = seconds, self._settings.on_s, self._settings.off_s
+        changes = []
+        if [delay for delay in self._levels if delay.run(*times)]:
+            changes.append(self._follow(sum(delay.on for delay in self._levels)))
+        if self._joining.run(*times):
+            changes.append(self._announce(self.level))
+        if self._sight.run(*times):
+            changes.append(self._drop_blind(f"Monitor {self._name} can see again"))
+        self._at_rest = not any(d.running or d.run_s for d in (*self._levels, self._joining, self._sight))
+        return [change for change in changes if change]
+
+    def clear(self, why: str, blindness_too: bool = False) -> Change | None:
+        """At once, since what the alarm was about no longer applies."""
+        was, before = self.level, self.worst
+        self._forget_found()
+        self._levels = [Delay() for _ in _LEVELS]
+        if blindness_too:
+            self.blind, self._sight = NOTHING, Delay()
+        return self._lowered(was, before, why)
+
+    def latch(self) -> None:
+        self.latched = bool(self.found.level)
+
+    def release(self) -> None:
+        self.latched = False
+
+    def adopt(self, finding: Finding) -> Change:
+        """Take over the alarm of a monitor that this one replaces."""
+        was, self._latest, self.found = self.level, finding, finding
+        self._levels = [Delay(level <= finding.level) for level in _LEVELS]
+        return self._announce(was)
+
+    def apply(self, settings: AlarmSettings) -> Change | None:
+        """New settings. The delays go on from where they are."""
+        self._settings, was, before = settings, self.level, self.blind
+        if not before.level or before.level == (level := VERDICTS.index(settings.data)):
+            return None
+        if level == OK:
+            return self._drop_blind(f"Monitor {self._name} no longer has an alarm for lost data")
+        self.blind = structs.replace(before, level=level)
+        return self._change("raise", was, self.blind) if self.level > was else self._lowered(was, before, "")
+
+    def _unannounced(self, finding: Finding) -> set[str]:
+        if not (finding.level and self.found.level):
+            return set()
+        cause = {""} if finding.cause not in self._causes else set()  # no channel has an empty name
+        return cause | (set(finding.suspects) - self._channels)
+
+    def _follow(self, level: int) -> Change | None:
+        was, before = self.level, self.found
+        if level == OK:
+            self._forget_found()
+        else:
+            self.found = structs.replace(self._latest if self._latest.level >= level else before, level=level)
+        if level < before.level:
+            return self._lowered(was, before, f"Monitor {self._name} finds nothing wrong any more")
+        return self._announce(was) if self.level > was or self._unannounced(self.found) else None
+
+    def _announce(self, was: int) -> Change:
+        self._causes.add(self._latest.cause)
+        self._channels.update(self._latest.suspects)
+        self._joining, self._newcomers = Delay(), set()
+        return self._change("raise", was, self._latest)
+
+    def _forget_found(self) -> None:
+        self.found, self.latched, self._joining = NOTHING, False, Delay()
+        self._causes, self._channels, self._newcomers = set(), set(), set()
+
+    def _drop_blind(self, why: str) -> Change | None:
+        was, before = self.level, self.blind
+        self.blind, self._sight = NOTHING, Delay()
+        return self._lowered(was, before, why)
+
+    def _lowered(self, was: int, before: Finding, why: str) -> Change | None:
+        """The event tells of what is left, or else of what has gone."""
+        if self.level >= was:
+            return None
+        return self._change("clear", was, self.worst if self.level else structs.replace(before, why=why))
+
+    def _change(self, event: Literal["raise", "clear"], was: int, about: Finding) -> Change:
+        suspects = about.suspects[:MOST_SUSPECTS]
+        return Change(event, VERDICTS[self.level], VERDICTS[was], f"{about.why}.", about.cause, suspects)

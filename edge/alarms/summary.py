@@ -1,0 +1,103 @@
+"""The one verdict that sums up a machine's monitors, and the sentence that goes with it."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from edge.alarms.alarm import Alarm
+from edge.monitors.base import LEARNING
+from edge.monitors.results import Health, Prognosis, Quality, Result, worst
+from edge.settings import SECONDS
+from edge.verdicts import NO_DATA, VERDICTS, Verdict, life_text
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    """The message's own fields."""
+
+    verdict: Verdict
+    why: str
+    quality: Quality
+    rul: float | None
+    rul_lo: float | None
+    rul_hi: float | None
+    unit: str | None
+    stopped: bool
+    alarms: list[str]
+
+
+class Standing(NamedTuple):
+    """Of one monitor."""
+
+    name: str
+    alarm: Alarm
+    result: Result | None  # until it has had a reading, or gone stale
+    trouble: str  # with its data, to follow "Monitor NAME"
+    age: float  # of a prognosis
+
+
+def summarise(monitors: list[Standing], stopped: bool) -> Summary:
+    alarm = max(
+        (monitor.alarm.worst for monitor in monitors), key=lambda found: (found.level, found.cause != "data")
+    )
+    results = [monitor.result for monitor in monitors if monitor.result]
+    quality = worst(*(result.quality for result in results)) if results else "stale"
+    life = _shortest_life(monitors)
+    if not alarm.level:
+        why = _reassurance(monitors, stopped, life)
+    elif stopped:
+        why = f"{alarm.why}; the machine is stopped"
+    elif alarm.cause != "data" and (quality in NO_DATA or any(m.alarm.blind.level for m in monitors)):
+        why = f"{alarm.why}; some data is missing"
+    else:
+        why = alarm.why
+    return Summary(
+        verdict=VERDICTS[alarm.level],
+        why=f"{why}.",
+        quality=quality if len(results) == len(monitors) else worst(quality, "uncertain"),
+        rul=life.rul if life else None,
+        rul_lo=life.rul_lo if life else None,
+        rul_hi=life.rul_hi if life else None,
+        unit=life.unit if life else None,
+        stopped=stopped,
+        alarms=sorted(monitor.name for monitor in monitors if monitor.alarm.level),
+    )
+
+
+def _reassurance(monitors: list[Standing], stopped: bool, life: Prognosis | None) -> str:
+    troubled = [(m.name, m.trouble, m.result.quality) for m in monitors if m.trouble and m.result]
+    for name, trouble, quality in troubled:
+        if quality in NO_DATA and not stopped:
+            return f"Monitor {name} {trouble}, so the machine's condition is not known"
+    for name, trouble, quality in troubled:
+        if quality not in NO_DATA:
+            return f"Monitor {name} {trouble}"
+    if stopped:
+        return "The machine is stopped"
+    for monitor in monitors:
+        if monitor.alarm.pending:
+            return f"Monitor {monitor.name} has seen a change, and is waiting to see if it lasts"
+    for name, _, result, *_ in monitors:
+        if result is None or result.quality in NO_DATA:
+            return f"Monitor {name} is waiting for a reading"
+        if result.headline == LEARNING:
+            progress = result.progress if isinstance(result, Health) else None
+            share = f" ({int(100 * progress)}%)" if isinstance(progress, float) else ""
+            return f"Monitor {name} is still learning{share}"
+    left = f", with about {life_text(life.rul, life.unit)} left" if life and life.rul is not None else ""
+    return f"Nothing needs attention{left}"
+
+
+def _shortest_life(monitors: list[Standing]) -> Prognosis | None:
+    """Lives in units that cannot be compared, such as cycles and hours, go by the share that is left."""
+    lives = [
+        (m.result, m.age) for m in monitors if isinstance(m.result, Prognosis) and m.result.rul is not None
+    ]
+    units = {result.unit for result, _ in lives}
+
+    def length(life: tuple[Prognosis, float]) -> float:
+        rul, unit, age = life[0].rul or 0.0, life[0].unit, life[1]
+        if len(units) == 1 or units <= SECONDS.keys():
+            return rul * SECONDS.get(unit, 1)
+        return rul / (rul + max(age, 0)) if rul else 0.0
+
+    return min(lives, key=length)[0] if lives else None

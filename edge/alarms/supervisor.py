@@ -1,0 +1,200 @@
+"""Runs one monitor's alarm: gives it the evidence, and counts the time for which that stands.
+
+`now` is the node's clock. A result stands until the next, or until its source goes stale. The time between two is
+the longer of what the data and the node say, so a backlog is judged as it would have been live.
+"""
+
+import math
+from typing import NamedTuple
+
+from edge.alarms.alarm import Alarm, Change
+from edge.alarms.record import Record
+from edge.alarms.rhythm import Rhythm
+from edge.alarms.rules import Finding, Rules
+from edge.alarms.sight import SILENT, Sight
+from edge.cadence import USUAL_INTERVALS
+from edge.monitors import MonitorSettings, Result
+
+STALE_S = 5.0  # at the soonest, unless the config says
+
+_ROUNDING_S = 1e-4
+_WORTH_SAVING_S = 60.0  # of blindness
+
+
+class Look(NamedTuple):
+    """One result, and what was wrong with the data behind it."""
+
+    result: Result
+    data_s: float  # on the source's clock
+    blind: str  # why it saw nothing, to follow "Monitor NAME"
+    unseen: dict[str, str]  # channels that it did without, each with its complaint
+    doubted: bool  # it may be blind, and that is not yet decided
+
+
+class Supervisor:
+    def __init__(
+        self, name: str, settings: MonitorSettings, stale_after_s: float | None, record: Record, now: float
+    ) -> None:
+        self.alarm = Alarm(name, settings.alarm, record.alarm)
+        self.silent = False
+        self.clock_s = 0.0  # the time that it has counted in all
+        self._name, self._settings, self._stale_after_s = name, settings, stale_after_s
+        self._arrivals, self._steps = Rhythm(record.arrival_s), Rhythm()
+        self._sight = Sight(settings.channels, record.alarm.blind.suspects, record.blind_s, record.sight_s)
+        self._changes: list[tuple[float, Change]] = []
+        self._stale_at = now + (max(stale_after_s - record.blind_s, 0.0) if stale_after_s else STALE_S)
+        self._looked, self._looked_data_s = now, math.nan
+        self._counted_s = 0.0  # since the last look
+        self._lead_s = 0.0  # by which the data's time has run ahead of the node's, as in a buffered burst
+        self._finding: Finding | None = None
+        self._may_lower, self._stopped = False, False
+        self.apply(settings, stale_after_s, now)
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._changes)
+
+    @property
+    def finds_fault(self) -> bool:
+        return bool(self.alarm.found.level or (self._finding and self._finding.level))
+
+    @property
+    def blindness(self) -> str:
+        return self._sight.reason
+
+    def take_changes(self) -> list[tuple[float, Change]]:
+        """Each with its time."""
+        changes, self._changes = self._changes, []
+        return changes
+
+    def timing(self) -> dict[str, float]:
+        """Its part of a Record. What is too short to matter is left out, so that it seldom needs saving."""
+        usual = {"arrival_s": self._arrivals.usual_s, "sight_s": self._sight.usual_s}
+        timing = {key: float(f"{s:.2g}") for key, s in usual.items() if USUAL_INTERVALS * s > STALE_S}
+        blind_s = self._sight.blind_s
+        return timing | {"blind_s": float(blind_s // _WORTH_SAVING_S * _WORTH_SAVING_S)}
+
+    def apply(self, settings: MonitorSettings, stale_after_s: float | None, now: float) -> None:
+        if settings.channels != self._settings.channels:
+            sight = self._sight
+            self._sight = Sight(settings.channels, tuple(sight.lost), sight.blind_s, sight.usual_s)
+            self._sight.lose(sight.reason)
+        self._settings, self._stale_after_s = settings, stale_after_s
+        if self._arrivals.last is not None:
+            self._stale_at = self._arrivals.last + self._patience_s
+        self._note(self.alarm.apply(settings.alarm), now)
+
+    def arrived(self, now: float) -> None:
+        if now > self._stale_at + _ROUNDING_S:
+            self.catch_up(now, ends_in_look=True)
+        self._arrivals.note(now)
+        self.silent, self._stale_at = False, now + self._patience_s
+        if self._sight.reason == SILENT:
+            self._sight.lose("")
+
+    def look(self, look: Look, rules: Rules, now: float) -> None:
+        step_s, waited_s = look.data_s - self._looked_data_s, max(now - self._looked, 0.0)
+        longest_s = max(self._patience_s, USUAL_INTERVALS * self._steps.usual_s)
+        if step_s > 0:
+            self._steps.note((self._steps.last or 0.0) + step_s)
+        step_s = min(step_s, longest_s) if step_s > 0 else 0.0
+        self._run(max(step_s, waited_s - self._lead_s) - self._counted_s, now, ends_in_look=True)
+        self._lead_s = min(max(self._lead_s + step_s - waited_s, 0.0), longest_s)
+        self._looked, self._looked_data_s, self._counted_s = max(now, self._looked), look.data_s, 0.0
+
+        if look.blind:
+            self._sight.lose(look.blind)
+        elif not look.doubted:
+            self._sight.see(look.unseen)
+        self.alarm.observe_sight(None if look.blind or look.doubted else not self._sight.lost)
+        hidden = bool(look.unseen) and self.alarm.may_rest_on(look.unseen.keys())
+        trusted = look.result.quality == "good" or bool(look.unseen)
+        self._may_lower = trusted and not (look.blind or look.doubted or hidden)
+        self._finding = rules.assess(look.result, self.alarm.found)
+        self._observe()
+        self._run(0.0, now)
+
+    def set_stopped(self, stopped: bool, now: float) -> None:
+        """No alarm is raised or cleared while the machine stands, and a sensor may sleep."""
+        self.catch_up(now)
+        self._stopped = stopped
+        self._observe()
+
+    def forget_evidence(self, now: float) -> None:
+        """The monitor has been replaced or reset."""
+        self.catch_up(now)
+        self._finding = None
+        self._observe()
+
+    def clear(self, why: str, now: float, blindness_too: bool = False) -> None:
+        self._finding = None
+        self._note(self.alarm.clear(why, blindness_too), now)
+
+    def adopt(self, finding: Finding, now: float) -> None:
+        self._note(self.alarm.adopt(finding), now)
+
+    def go_blind(self, reason: str, now: float) -> None:
+        """With no delay."""
+        self._sight.lose(reason)
+        self._raise_blind(now)
+
+    def tick(self, now: float) -> float:
+        """Returns when to call again. Time is counted only if it decides something: the data may yet tell it better."""
+        if now + _ROUNDING_S >= (due := self._due()):
+            self.catch_up(now)
+            due = self._due()
+        return due
+
+    def catch_up(self, now: float, ends_in_look: bool = False) -> None:
+        if not self.silent and now + _ROUNDING_S >= self._stale_at:
+            self._run(self._stale_at - self._looked - self._counted_s, now)
+            self.silent, self._finding = True, None
+            self._sight.lose(SILENT)
+            self.alarm.observe_sight(None)
+            self._observe()
+        self._run(now - self._looked - self._counted_s, now, ends_in_look)
+
+    @property
+    def _patience_s(self) -> float:
+        return self._stale_after_s or max(STALE_S, USUAL_INTERVALS * self._arrivals.usual_s)
+
+    def _blind_in(self) -> float:
+        if self._stopped:
+            return math.inf
+        return max(self._sight.due_in(self._arrivals, self._settings.alarm.data_after_s), 0.0)
+
+    def _due(self) -> float:
+        due = self._looked + self._counted_s + min(self.alarm.due_in(), self._blind_in())
+        return due if self.silent else min(due, self._stale_at)
+
+    def _observe(self) -> None:
+        self.alarm.observe(None if self._stopped else self._finding, self._may_lower)
+
+    def _run(self, seconds: float, now: float, ends_in_look: bool = False) -> None:
+        """Count the time, stopping wherever something comes due. A reading that comes just then is in time."""
+        left_s = max(seconds, 0.0)
+        while True:
+            alarm_s, blind_s = self.alarm.due_in(), self._blind_in()
+            if ends_in_look and blind_s >= left_s - _ROUNDING_S:
+                blind_s = math.inf
+            step_s = min(left_s, alarm_s, blind_s)
+            left_s -= step_s
+            self._counted_s += step_s
+            self.clock_s += step_s
+            if not self._stopped:
+                self._sight.run(step_s)
+            at = min(self._looked + self._counted_s, now)
+            for change in self.alarm.run(step_s):
+                self._note(change, at)
+            if blind_s <= step_s + _ROUNDING_S:
+                self._raise_blind(at)
+            elif left_s <= 0:
+                return
+
+    def _raise_blind(self, at: float) -> None:
+        reason, channels = self._sight.overdue(self._arrivals, self._settings.alarm.data_after_s)
+        self._note(self.alarm.lose_sight(f"Monitor {self._name} {reason}", channels), at)
+
+    def _note(self, change: Change | None, at: float) -> None:
+        if change is not None:
+            self._changes.append((at, change))

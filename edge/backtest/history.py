@@ -1,0 +1,97 @@
+"""The files that stand in for one source, as one stream of readings."""
+
+import dataclasses
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+from edge.analysis.dataset import UNTIMED, Dataset
+from edge.analysis.timing import FIRST_DATE_S, date_text
+from edge.engine.seconds import by_seconds
+from edge.errors import EdgeError
+from edge.samples import Block
+
+log = logging.getLogger(__name__)
+
+
+class Second(NamedTuple):
+    """A second's readings, of one machine."""
+
+    time_s: float  # of the last
+    source: str
+    run: str  # the machine, if the files hold several
+    block: Block
+
+
+@dataclasses.dataclass
+class _Span:
+    """Of one machine's rows so far."""
+
+    path: Path
+    first_s: float  # in that file
+    last_s: float = -math.inf
+    step_s: float = 1.0
+    shift_s: float = 0.0
+
+
+def machine_name(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
+def read_history(source: str, dataset: Dataset, file_to_each: bool, asset: str | None) -> Iterator[Second]:
+    """Files follow on from one another, unless there is a `file_to_each` machine. `asset` names them all."""
+    dataset = dataclasses.replace(dataset, paths=_oldest_first(dataset))
+    spans: dict[str, _Span] = {}
+    for path, pieces in zip(dataset.paths, dataset.files(), strict=True):
+        for piece in pieces:
+            run = piece.run if dataset.by else asset or (machine_name(path) if file_to_each else "")
+            block = piece.block
+            span = spans[run] = _span_in(path, block, spans.get(run))
+            if span.shift_s:
+                block = dataclasses.replace(block, times_s=block.times_s + span.shift_s)
+            if file_to_each:
+                block = dataclasses.replace(block, asset=run)
+            for part in by_seconds(block):
+                if math.isfinite(time_s := part.times_s.item(-1)):
+                    if time_s > span.last_s > -math.inf:
+                        span.step_s = (time_s - span.last_s) / len(part)
+                    span.last_s = time_s
+                yield Second(span.last_s if span.last_s > -math.inf else span.first_s, source, run, part)
+        if path in dataset.untimed and not dataset.needs_hours:  # else it has been said
+            log.warning(UNTIMED, path)
+
+
+def _span_in(path: Path, block: Block, before: _Span | None) -> _Span:
+    if before is not None and before.path is path:
+        return before
+    first_s = next((time_s for time_s in block.times_s.tolist() if math.isfinite(time_s)), 0.0)
+    if before is None:
+        return _Span(path, first_s)
+    if first_s <= before.last_s and first_s < FIRST_DATE_S:  # each counts from its own start
+        shift_s = before.last_s + before.step_s - first_s
+        return _Span(path, first_s + shift_s, before.last_s, before.step_s, shift_s)
+    if first_s < (before.first_s + before.last_s) / 2:
+        raise EdgeError(
+            f"{path} starts on {date_text(first_s)}, long before {before.path} ends. If they are of different "
+            'machines, run each by itself, or set asset = "+" to have each file be one'
+        )
+    return _Span(path, first_s, before.last_s, before.step_s)
+
+
+def _oldest_first(dataset: Dataset) -> tuple[Path, ...]:
+    """Files with dates are put in order. Pipes can be read only once, and stay as they were given."""
+    if len(dataset.paths) == 1 or not all(path.is_file() for path in dataset.paths):
+        return dataset.paths
+    starts = {}
+    logging.disable(logging.WARNING)  # it is all said when they are read in earnest
+    try:
+        for path in dataset.paths:
+            with closing(dataset.recording(path).chunks()) as chunks:
+                starts[path] = next(chunks).block.times_s.item(0)
+    finally:
+        logging.disable(logging.NOTSET)
+    dated = all(start_s >= FIRST_DATE_S for start_s in starts.values())
+    return tuple(sorted(dataset.paths, key=starts.__getitem__)) if dated else dataset.paths

@@ -1,0 +1,145 @@
+"""One engine over one machine's history, or over that of all the machines that the config names."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable
+
+from edge.alarms.supervisor import STALE_S
+from edge.analysis.timing import date_text
+from edge.backtest.driver import Driver, NoPast
+from edge.backtest.evidence import Collector, Gallery
+from edge.backtest.history import Second
+from edge.backtest.timeline import Timeline
+from edge.config import Config, PointId
+from edge.engine.learning import Fit
+from edge.engine.outputs import Crashed, Event, Note, Output, Rearranged
+from edge.logs import Throttle
+from edge.modelfile import Model
+from edge.monitors.baseline import Baseline
+from edge.mqtt.messages import Fields, envelope
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    """Its engine's clock follows the data's, but never goes back. `title` gives an asset its name in the output."""
+
+    def __init__(
+        self,
+        config: Config,
+        models: dict[str, Model | None],
+        first: Second,
+        title: Callable[[str], str],
+        tell: Callable[[Fields], None],
+        gallery: Gallery | None,
+    ) -> None:
+        self.timelines: dict[str, Timeline] = {}
+        self.steps_back = 0
+        self._title, self._tell, self._gallery = title, tell, gallery
+        self._collectors: dict[str, Collector] = {}
+        self._sent: Counter[str] = Counter()
+        self._crashes = Throttle(log, "error")
+        self._waiting = first  # until the next shows whether its time is a stray one
+        self._last_s: dict[str, float] = {}  # of each source
+        self._time_s, self._step_s, self._shift_s = first.time_s, 0.0, 0.0
+        self._rearranged = False
+        self._driver = Driver(config, NoPast(config, models), first.time_s, self._take, self._learnt)
+
+    def add(self, second: Second) -> None:
+        waiting, self._waiting = self._waiting, second
+        last_s = self._last_s.get(waiting.source, math.inf)
+        if second.source == waiting.source and last_s <= second.time_s < waiting.time_s:
+            self.steps_back += 1
+            waiting = waiting._replace(time_s=last_s)
+        self._feed(waiting)
+
+    def finish(self) -> list[str]:
+        """The last results stand for as long as they would have live. Returns the problems that remain."""
+        self._feed(self._waiting)
+        driver, end_s = self._driver, self._time_s
+        driver.advance(driver.now + max(self._step_s, STALE_S))
+        for timeline in self.timelines.values():
+            timeline.finish(max([end_s, *(episode.start_s for episode in timeline.episodes[-1:])]))
+        for collector in self._collectors.values():
+            collector.finish(end_s)
+        problems = []
+        for point in driver.engine.points.values():
+            if isinstance(baseline := point.pipeline.monitor, Baseline):
+                share = int(100 * baseline.progress)
+                problems.append(
+                    f"{self._name(point.id)} was still learning at the end ({share}%), and judged nothing"
+                )
+        return problems + driver.engine.problems(driver.now)
+
+    def need(self) -> str:
+        """If no monitor has had a single result: what one takes."""
+        points = self._driver.engine.points.values()
+        if any(point.has_observed for point in points):
+            return ""
+        return next(iter(points)).pipeline.front.features.need()
+
+    def _feed(self, second: Second) -> None:
+        driver, source, time_s = self._driver, second.source, second.time_s
+        step_s, self._last_s[source] = time_s - self._last_s.get(source, time_s), time_s
+        if step_s < 0:
+            self.steps_back += 1
+            self._shift_s = driver.now + self._step_s - time_s
+        elif self._shift_s and step_s > self._shift_s / 2 + self._step_s:  # and now it has been put right
+            self._shift_s = max(driver.now + self._step_s - time_s, 0.0)
+        elif step_s:
+            self._step_s = min(step_s, 2 * self._step_s or step_s)
+        self._time_s = time_s
+        driver.feed(source, second.block, time_s + self._shift_s)
+        if self._rearranged:
+            self._meet_points()
+        if self._gallery is not None:
+            self._collect(source, second.block.asset)
+
+    def _meet_points(self) -> None:
+        self._rearranged = False
+        for point in self._driver.engine.points.values():
+            timeline, learns = self._timeline(point.id.asset), isinstance(point.pipeline.monitor, Baseline)
+            timeline.watching.setdefault(point.id.monitor, math.inf if learns else self._time_s)
+
+    def _timeline(self, asset: str) -> Timeline:
+        if asset not in self.timelines:
+            self.timelines[asset] = Timeline(self._title(asset), self._time_s)
+        return self.timelines[asset]
+
+    def _collect(self, source: str, asset: str) -> None:
+        assert self._gallery is not None
+        for point in self._driver.engine.points_fed_by(source, asset, self._driver.now):
+            if (evidence := point.pipeline.monitor.evidence()) is not None:
+                if point.id.key not in self._collectors:
+                    self._collectors[point.id.key] = Collector(self._gallery)
+                self._collectors[point.id.key].add(self._time_s, evidence)
+                self._follow(point.id)
+
+    def _follow(self, point: PointId) -> None:
+        episode = self._timeline(point.asset).episode_of(point.monitor)
+        if episode is not None and point.key in self._collectors:
+            self._collectors[point.key].follow(episode)
+
+    def _take(self, output: Output) -> None:
+        match output:
+            case Event(point, change, at):
+                time_s, timeline = at - self._shift_s, self._timeline(point.asset)
+                timeline.note(point.monitor, change, time_s)
+                self._follow(point)
+                fields = {"asset": timeline.asset, **change.fields(point.monitor, None)}
+                self._tell(envelope(fields, time_s, boot=0, seq=self._sent[point.asset]))
+                self._sent[point.asset] += 1
+            case Rearranged():
+                self._rearranged = True
+            case Note(level, text) if level >= logging.WARNING:
+                log.log(level, "%s", text)
+            case Crashed(subject, error):
+                self._crashes.report("crash", f"{subject} failed", logging.ERROR, error)
+
+    def _learnt(self, fit: Fit, _: Model) -> None:
+        self._timeline(fit.point.asset).watching[fit.point.monitor] = self._time_s
+        log.info("%s has learnt, by %s", self._name(fit.point), date_text(self._time_s))
+
+    def _name(self, point: PointId) -> str:
+        return f"monitor {point.monitor} on {self._title(point.asset)}"

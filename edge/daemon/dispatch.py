@@ -1,0 +1,151 @@
+"""Carries out what the engine asks for: messages, recordings, saving and the log."""
+
+import functools
+import logging
+import math
+import time
+from dataclasses import dataclass
+
+from msgspec.structs import asdict
+
+from edge.daemon.blackbox import Archive, BlackBox
+from edge.daemon.saved import SavedFiles
+from edge.daemon.uplink import Uplink
+from edge.engine.engine import Engine
+from edge.engine.outputs import Crashed, Event, Note, Rearranged, Removed, Reported, Save, SummedUp
+from edge.engine.point import Point
+from edge.logs import Throttle
+from edge.mqtt.messages import Fields, asset_topic
+from edge.samples import Block
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True, eq=False)
+class _Outlet:
+    """What the daemon keeps for one point."""
+
+    point: Point
+    topic: str
+    box: BlackBox
+    throttle: Throttle
+
+
+class Dispatcher:
+    def __init__(self, engine: Engine, uplink: Uplink, files: SavedFiles) -> None:
+        self.archive = Archive(files.config.state_dir / "blackbox", files.config.node.black_box_bytes)
+        self._engine, self._uplink, self._files = engine, uplink, files
+        self._outlets: dict[str, dict[str, _Outlet]] = {}  # by asset, and then by key
+        self._recording: set[_Outlet] = set()
+        self._crashes = Throttle(log, "error")
+
+    def use(self, files: SavedFiles) -> None:
+        self._files = files
+        self.archive.resize(files.config.node.black_box_bytes)
+
+    def feed(self, source: str, block: Block, now: float, arrives: bool) -> None:
+        """The black boxes get it first, so that a recording holds what raised its alarm."""
+        points = self._engine.points_fed_by(source, block.asset, now)
+        self.dispatch(now)
+        for point in points:
+            if point.pipeline.front.reads(block):
+                self._outlets[point.id.asset][point.id.key].box.keep(block)
+        self._engine.feed(source, block, now, arrives)
+        self.dispatch(now)
+
+    def tick(self, now: float) -> float:
+        """Returns when to call again at the latest."""
+        due = self._engine.tick(now)
+        self.dispatch(now)
+        for outlet in list(self._recording):
+            box_due = (
+                outlet.box.tick(now, not outlet.point.supervisor.blindness)
+                if outlet.box.recording
+                else math.inf
+            )
+            due = min(due, box_due)
+            if box_due == math.inf:
+                self._recording.discard(outlet)
+        return due
+
+    def finish(self) -> None:
+        while self._recording:
+            self._recording.pop().box.finish()
+
+    def dispatch(self, now: float) -> None:
+        uplink = self._uplink
+        for output in self._engine.take_outputs():
+            match output:
+                case Reported():
+                    self._report(output)
+                case SummedUp(asset, summary):
+                    uplink.publish_present(self._asset_topic(asset, "summary"), asdict(summary))
+                case Event():
+                    self._announce(output, now)
+                case Save(states):
+                    uplink.save(states)
+                case Rearranged(asset):
+                    self._rearrange(asset)
+                case Removed(key):
+                    self._remove_model(key)
+                case Note(level, text, is_loss):
+                    uplink.store.note_loss(text) if is_loss else log.log(level, "%s", text)
+                case Crashed(subject, error):
+                    self._crashes.report(subject.partition("+")[0], f"{subject} failed", logging.ERROR, error)
+
+    def _asset_topic(self, asset: str, leaf: str) -> str:
+        return asset_topic(self._files.config.node.id, asset, leaf)
+
+    def _report(self, reported: Reported) -> None:
+        point, result = reported.point, reported.result
+        outlet = self._outlets[point.asset][point.key]
+        if reported.is_change:
+            outlet.throttle.report("state", f"is {result.headline!r}", logging.INFO)
+        utc_s = time.time() if reported.utc_s is None else reported.utc_s
+        self._uplink.publish(outlet.topic, result.fields(), utc_s, reported.is_change)
+
+    def _announce(self, event: Event, now: float) -> None:
+        point, change = event.point, event.change
+        outlet, recording = self._outlets.get(point.asset, {}).get(point.key), None
+        if outlet and change.event == "raise":
+            recording = outlet.box.start(change.why, now)
+            self._recording.add(outlet)
+        log.info("%s: %s: %s", point.asset, change.verdict, change.why)
+        fields = change.fields(point.monitor, recording)
+        self._uplink.publish_event(self._asset_topic(point.asset, "event"), fields, event.states)
+
+    def _rearrange(self, name: str) -> None:
+        asset, before = self._engine.assets.get(name), self._outlets.pop(name, {})
+        outlets = {}
+        for point in asset.points if asset else ():
+            old = before.get(point.id.key)
+            outlets[point.id.key] = (
+                before.pop(point.id.key) if old and old.point is point else self._outlet(point)
+            )
+        for outlet in before.values():
+            outlet.box.finish()
+        samples = {outlet.topic: functools.partial(_sample, outlet.point) for outlet in outlets.values()}
+        if asset is None:
+            self._uplink.introduce(name, {})
+            return
+        self._outlets[name] = outlets
+        self._uplink.introduce(
+            name, {**samples, self._asset_topic(name, "summary"): lambda: asdict(asset.summary())}
+        )
+
+    def _outlet(self, point: Point) -> _Outlet:
+        config, id = self._files.config, point.id
+        source, share = config.sources[point.source], config.share(id.monitor)
+        box = BlackBox(self.archive, f"{id.asset}-{id.monitor}", point.pipeline, source, share)
+        return _Outlet(point, config.topic(id), box, Throttle(log, f"monitor {id.key}"))
+
+    def _remove_model(self, key: str) -> None:
+        try:
+            for path in self._files.models.remove_learnt(key, self._files.config):
+                log.info("monitor %s is gone, so its model was moved to %s", key, path)
+        except OSError as error:
+            self._uplink.store.note_loss(f"the model of monitor {key} could not be removed: {error.strerror}")
+
+
+def _sample(point: Point) -> Fields:
+    return point.sample().fields()

@@ -1,0 +1,117 @@
+"""Fits the engine's baselines in a child process: training needs 100 MiB of libraries."""
+
+import logging
+import os
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from edge.daemon.saved import SavedFiles
+from edge.engine.engine import Engine
+from edge.engine.learning import Fit, FitReport
+from edge.errors import EdgeError
+from edge.store.models import modified_ns
+
+if TYPE_CHECKING:
+    import subprocess
+
+log = logging.getLogger(__name__)
+
+_LONGEST_FIT_S = 3600.0
+
+
+class Request(msgspec.Struct):
+    """The child's standard input. Its output is a FitReport."""
+
+    table: dict[str, Any]  # the monitor's, as in the config
+    path: str
+    arrays: list[tuple[tuple[int, ...], bytes]]  # values, activity and times, as float64
+
+
+@dataclass(eq=False)
+class _Child:
+    fit: Fit
+    path: Path
+    process: "subprocess.Popen[bytes] | None" = None
+    report: FitReport | None = None  # until it has ended
+
+
+class Fitter:
+    def __init__(self, engine: Engine, ready: threading.Event) -> None:
+        self._engine, self._ready = engine, ready
+        self._child: _Child | None = None
+
+    def poll(self, files: SavedFiles, now: float) -> None:
+        """Start, finish or stop a fit, as the engine wants."""
+        fit = self._engine.fit_wanted(now)
+        if self._child is not None and self._child.fit is not fit:
+            self.stop()
+        if self._child is None and fit is not None:
+            self._start(fit, files)
+        elif self._child is not None and self._child.report is not None:
+            child, self._child = self._child, None
+            self._finish(child, files, now)
+
+    def stop(self) -> None:
+        """Once it returns, the child writes no model."""
+        child, self._child = self._child, None
+        if child is not None and child.process is not None:
+            child.process.kill()
+            child.process.wait()
+
+    def _start(self, fit: Fit, files: SavedFiles) -> None:
+        import subprocess  # most starts of the daemon never need its memory
+
+        name, seen = fit.point.monitor, fit.seen
+        path = files.models.learnt(name, files.config.monitors[name], fit.point.asset)
+        arrays = [(array.shape, array.tobytes()) for array in (seen.values, seen.activity, seen.times)]
+        request = msgspec.msgpack.encode(Request(files.config.tables[name], str(path), arrays))
+        child = self._child = _Child(fit, path)
+        try:
+            pipe = subprocess.PIPE
+            command = [sys.executable, "-P", "-m", "edge.training.baseline"]
+            child.process = subprocess.Popen(
+                command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+            )
+        except OSError as error:
+            child.report = FitReport(error=f"training cannot be started: {error.strerror}")
+            return
+        threading.Thread(target=self._converse, args=(child, request), name="learning", daemon=True).start()
+
+    def _converse(self, child: _Child, request: bytes) -> None:
+        import subprocess
+
+        assert child.process is not None
+        try:
+            out, err = child.process.communicate(request, _LONGEST_FIT_S)
+            child.report = msgspec.msgpack.decode(out, type=FitReport)
+        except msgspec.DecodeError:
+            last = err.decode(errors="replace").strip().rpartition("\n")[2][:200] or "is there enough memory?"
+            child.report = FitReport(error=f"training ended with code {child.process.returncode}: {last}")
+        except Exception as error:  # noqa: BLE001 - without a report, nothing would ever learn again
+            late = isinstance(error, subprocess.TimeoutExpired)
+            child.process.kill()
+            child.process.wait()
+            child.report = FitReport(
+                error="training took over an hour" if late else f"training failed: {error!r}"
+            )
+        self._ready.set()
+
+    def _finish(self, child: _Child, files: SavedFiles, now: float) -> None:
+        assert child.report is not None
+        point, report, pipeline = child.fit.point, child.report, None
+        if not report.error:
+            settings = files.config.monitors[point.monitor]
+            try:
+                # The newer file is the one in use, and a board's clock may be behind.
+                if (other := files.models.in_use(point.monitor, settings, point.asset)) != child.path:
+                    os.utime(child.path, ns=(modified_ns(other) + 10**9,) * 2)
+                pipeline = files.models.pipeline(point.monitor, settings, point.asset)
+                log.info("monitor %s has learnt, and wrote %s", point.key, child.path)
+            except (EdgeError, OSError) as failure:
+                report = FitReport(error=str(failure))
+        self._engine.fitted(child.fit, report, pipeline, now)

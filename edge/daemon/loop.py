@@ -1,0 +1,208 @@
+"""The loop. This one thread owns the engine; the others only fill and drain bounded queues."""
+
+import ctypes
+import logging
+import threading
+import time
+from pathlib import Path
+
+from edge.config import Config, ConfigFile
+from edge.daemon.commands import obey
+from edge.daemon.dispatch import Dispatcher
+from edge.daemon.fitting import Fitter
+from edge.daemon.inputs import Inputs
+from edge.daemon.saved import SavedFiles
+from edge.daemon.status import Status
+from edge.daemon.systemd import Notifier
+from edge.daemon.uplink import Uplink
+from edge.engine.engine import Engine
+from edge.errors import EdgeError
+from edge.kernels import native
+from edge.kernels.jit import Kernel
+from edge.monitors import MONITORS
+from edge.store.models import ModelFiles
+
+log = logging.getLogger(__name__)
+
+SAVE_EVERY_S = 4.0  # with the time that a commit takes, the loss window is 5 s
+
+_LONGEST_WAIT_S = 0.25  # also how soon a signal is noticed
+_GATEWAY_WAIT_S = 0.2  # many assets are served in batches, which is far cheaper
+_SOURCES_WAIT_S = 1.0
+_DRAIN_S, _LAST_SAVE_S = 1.0, 8.0
+
+# glibc keeps what a burst or an outage has freed, in a pool for each thread, unless it is asked.
+_release_free_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: 0)
+
+
+class Daemon:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        config, models, self._kernels = _read(path)
+        self._stopping = self._reloading = False
+        self._ready = threading.Event()
+        self._engine, self._uplink, self._notifier = Engine(), Uplink(config), Notifier()
+        self._files = SavedFiles(config, models, self._uplink.store)
+        self._inputs, self._fitter = Inputs(self._ready), Fitter(self._engine, self._ready)
+        self._dispatcher = Dispatcher(self._engine, self._uplink, self._files)
+        self._status = Status(
+            self._engine, self._inputs, self._uplink, self._dispatcher.archive, self._notifier
+        )
+        self._started = self._saved = self._polled = time.monotonic()
+
+    def stop(self) -> None:
+        """Takes no lock, so a signal handler may call it. So does `reload`."""
+        self._stopping = True
+
+    def reload(self) -> None:
+        self._reloading = True
+
+    def prepare(self) -> None:
+        """Open the store, and the sources, whose queues keep what arrives while the kernels load."""
+        with self._notifier.busy("starting"):
+            self._uplink.store.open()
+            self._open_sources()
+            _load(self._kernels)
+            self._configure()
+            if self._uplink.outbox.stored:  # the broker's last word is older than the backlog
+                self._engine.restate(time.monotonic())
+                self._dispatcher.dispatch(time.monotonic())
+        # Whoever sees the first status may start to send, so be listening by then if that is possible.
+        sources = self._inputs.sources.values()
+        while time.monotonic() < self._started + _SOURCES_WAIT_S and not all(
+            source.connected or source.problem for source in sources
+        ):
+            time.sleep(0.002)
+
+    def run(self) -> None:
+        """Call `prepare` first."""
+        self._uplink.publisher.start()
+        self._notifier.send("READY=1")
+        log.info("node %s is running", self._config.node.id)
+        try:
+            while not self._stopping:
+                self._ready.clear()
+                if self._reloading:
+                    self._reload()
+                self._keep_house(time.monotonic())
+                busy = self._inputs.take_turns(self._dispatcher.feed)
+                self._take_commands()
+                now = time.monotonic()
+                due = self._dispatcher.tick(now)
+                self._uplink.send_off()
+                if not busy:
+                    wait_s = _GATEWAY_WAIT_S if self._config.is_gateway else min(due - now, _LONGEST_WAIT_S)
+                    self._ready.wait(wait_s)
+        finally:
+            self._shut_down()
+
+    @property
+    def _config(self) -> Config:
+        return self._files.config
+
+    def _open_sources(self) -> None:
+        self._inputs.open(
+            self._config, lambda source: self._engine.known_assets(self._config, self._files, source)
+        )
+
+    def _configure(self) -> None:
+        now = time.monotonic()
+        self._dispatcher.use(self._files)
+        self._engine.configure(self._config, self._files, now)
+        self._fitter.poll(self._files, now)
+        self._dispatcher.dispatch(now)
+        self._uplink.reconfigure(self._config)
+
+    def _keep_house(self, now: float) -> None:
+        self._notifier.feed_watchdog(now)
+        if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else SAVE_EVERY_S):
+            self._saved = now
+            if self._uplink.store.recover():
+                log.info("the saved state can be read again, and the monitors go on from it")
+                self._configure()
+            self._engine.save(whole=False, now=now)
+            self._engine.pace_forecasts()
+            self._dispatcher.dispatch(now)
+            _release_free_memory(0)
+        if now - self._polled >= _LONGEST_WAIT_S:
+            self._polled = now
+            self._fitter.poll(self._files, now)
+        self._status.publish_if_due(self._config, now)
+
+    def _take_commands(self) -> None:
+        while (command := self._uplink.publisher.commands.take(now := time.monotonic())) is not None:
+            answer = obey(command, self._engine, now, time.time())
+            self._uplink.answer(f"{command.topic}/ack", answer)
+            if answer["ok"]:
+                log.info(
+                    "monitor %s on %s: carried out %s", command.monitor, command.asset, answer["command"]
+                )
+                if answer["command"] == "forget":
+                    self._inputs.sources[str(self._config.monitors[command.monitor].source)].forget(
+                        command.asset
+                    )
+                self._fitter.poll(self._files, now)
+                self._dispatcher.dispatch(now)
+            if command.asset not in self._engine.assets:
+                self._uplink.forget(f"{command.topic}/ack")
+
+    def _reload(self) -> None:
+        self._reloading, problem = False, ""
+        self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        with self._notifier.busy("reloading"):
+            try:
+                config, models, kernels = _read(self._path)
+                if (config.node.id, config.state_dir) != (self._config.node.id, self._config.state_dir):
+                    raise EdgeError(f"{self._path}: a change of node.id or node.state_dir needs a restart")
+            except EdgeError as error:
+                problem = f"the old config is still in use: {error}"
+                log.error("%s", problem)
+            else:
+                _load(kernels)
+                self._inputs.take_turns(self._dispatcher.feed)
+                self._engine.save(whole=True, now=time.monotonic())
+                self._dispatcher.dispatch(time.monotonic())
+                self._files = SavedFiles(config, models, self._uplink.store)
+                self._open_sources()
+                self._configure()
+                log.info("reloaded %s", self._path)
+        self._status.reloaded(problem)
+        self._notifier.send("READY=1")
+
+    def _shut_down(self) -> None:
+        self._notifier.send("STOPPING=1")
+        self._inputs.stop()
+        deadline = time.monotonic() + _DRAIN_S
+        while self._inputs.take_turns(self._dispatcher.feed) and time.monotonic() < deadline:
+            pass
+        self._fitter.stop()
+        self._engine.flush(now := time.monotonic())
+        self._dispatcher.dispatch(now)
+        self._dispatcher.finish()
+        self._status.publish(self._config, online=False)
+        self._uplink.hang_up()
+        self._engine.save(whole=True, now=now)
+        self._dispatcher.dispatch(now)
+        self._uplink.store.close(_LAST_SAVE_S)
+        self._dispatcher.archive.close(_LAST_SAVE_S / 2)
+        log.info("stopped")
+
+
+def _read(path: Path) -> tuple[Config, ModelFiles, list[Kernel[..., object]]]:
+    """With the kernels that it will need, those of a model that is still to be learnt among them."""
+    models = ModelFiles(ConfigFile(path))
+    config, pipelines = models.check()
+    kernels = [kernel for pipeline in pipelines.values() for kernel in pipeline.kernels]
+    for settings in config.monitors.values():
+        if settings.learns:
+            kernels += [*MONITORS[settings.kind].kernels, *settings.make_features().kernels]
+    return config, models, kernels
+
+
+def _load(kernels: list[Kernel[..., object]]) -> None:
+    if why_not := native.load().why_not:
+        log.warning(
+            "using just-in-time kernels, which take 100 MiB more, since %s; run `edge compile`", why_not
+        )
+    for kernel in kernels:
+        kernel.load()

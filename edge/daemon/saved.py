@@ -1,0 +1,30 @@
+"""The engine's view of the state folder."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from edge.config import Config
+from edge.engine.pipeline import Pipeline
+from edge.store.models import ModelFiles
+from edge.store.store import Store
+
+
+@dataclass(frozen=True)
+class SavedFiles:
+    config: Config
+    models: ModelFiles
+    store: Store
+
+    @property
+    def keys(self) -> Collection[str]:
+        return self.store.keys
+
+    @property
+    def unread(self) -> bool:
+        return self.store.unread
+
+    def state(self, key: str) -> list[bytes]:
+        return self.store.state(key)
+
+    def pipeline(self, monitor: str, asset: str) -> Pipeline:
+        return self.models.pipeline(monitor, self.config.monitors[monitor], asset, self.config.share(monitor))

@@ -1,0 +1,151 @@
+"""The daemon's way out: numbers and encodes messages, and keeps the publisher and the store going."""
+
+import math
+import time
+from collections.abc import Callable
+
+from edge.config import Config
+from edge.daemon import retained
+from edge.mqtt.discovery import discovery
+from edge.mqtt.encodings import ENCODINGS, to_json
+from edge.mqtt.messages import Fields, Stamper, status_topic
+from edge.mqtt.outbox import Outbox
+from edge.mqtt.publisher import Publisher
+from edge.store.store import Store
+
+_FAREWELL_S = 2.0
+_QUIET_S = 60.0  # an event sooner than this after another waits for the regular commit, to spare the card
+
+
+class Uplink:
+    """Nothing here waits for the network or the disk."""
+
+    def __init__(self, config: Config) -> None:
+        self.outbox = Outbox()
+        self.store = Store(
+            config.state_dir, self.outbox, config.mqtt.outbox_bytes, lambda: self.publisher.wake()
+        )
+        self._stamper = Stamper()
+        self._last_event = -math.inf
+        self._samples: dict[str, dict[str, Callable[[], Fields]]] = {}
+        self._topics: dict[str, set[str]] = {}  # each asset's, with those in Home Assistant
+        self._retained: set[str] = set()  # on the broker, as far as is known, and not yet being erased
+        self._listed: set[str] | None = None  # as stored; None until that has been read
+        self._adopt(config)
+
+    def publish(self, topic: str, fields: Fields, utc_s: float, change: bool) -> None:
+        """Retained, and at least once."""
+        self._put(topic, fields, utc_s, keep=True, change=change)
+
+    def publish_present(self, topic: str, fields: Fields) -> None:
+        """Retained, and of no use once there is a newer one."""
+        self._put(topic, fields, time.time(), keep=False)
+
+    def publish_event(self, topic: str, fields: Fields, states: dict[str, list[bytes]]) -> None:
+        """At least once, and committed with the states that it changed."""
+        self._put(topic, fields, time.time(), keep=True, change=True, retain=False)
+        before, self._last_event = self._last_event, time.monotonic()
+        self.store.save(states, at_once=self._last_event - before > _QUIET_S)
+
+    def answer(self, topic: str, fields: Fields) -> None:
+        self._put(topic, fields, time.time(), keep=False, retain=False)
+
+    def save(self, states: dict[str, list[bytes]]) -> None:
+        if self._listed is not None and (topics := self._retained | self.outbox.erasing()) != self._listed:
+            self._listed, states = topics, states | {retained.KEY: retained.pack_topics(topics)}
+        self.store.save(states)
+
+    def forget(self, topic: str) -> None:
+        """Keep nothing more for a topic that is not in use."""
+        self.outbox.forget(topic)
+        self._stamper.forget(topic)
+
+    def introduce(self, asset: str, samples: dict[str, Callable[[], Fields]]) -> None:
+        """All that an asset will send from now on, each topic with a sample's maker. Any other of its is erased."""
+        self.publisher.introduce(asset, samples)
+        entities = discovery(self._config.node.id, asset, samples) if self._config.mqtt.home_assistant else {}
+        topics = {*samples, *entities}
+        for topic in sorted(self._topics.pop(asset, set()) - topics):
+            self.forget(topic)
+            self._erase(topic)
+            if self._is_sparkplug and topic.endswith("/summary"):
+                self.outbox.put(topic, b"", keep=False, retain=False)  # the device's death
+        for topic, entity in entities.items():
+            self.outbox.put(topic, to_json(entity), keep=False)
+        self._samples.pop(asset, None)
+        if samples:
+            self._samples[asset], self._topics[asset] = samples, topics
+        if not self._is_sparkplug:
+            self._retained |= topics
+
+    def reconfigure(self, config: Config) -> None:
+        """Call it once every asset has been introduced. The connection is made again only if it has to be."""
+        if (config.mqtt, config.command_topics) != (self._config.mqtt, self._config.command_topics):
+            self.hang_up()
+            before = self.publisher
+            self._adopt(config)
+            self.store.resize(config.mqtt.outbox_bytes)
+            self.publisher.take_over(before)
+            for asset, samples in list(self._samples.items()):
+                self.introduce(asset, samples)
+            self.publisher.start()
+        self._sweep()
+
+    def send_off(self) -> None:
+        """Once for all that a turn of the loop has made, since waking a thread costs more than a message."""
+        if self.outbox.has_live and self.publisher.connected:
+            self.publisher.wake()
+
+    def hang_up(self) -> None:
+        self.send_off()
+        self.publisher.close(_FAREWELL_S)
+
+    @property
+    def _is_sparkplug(self) -> bool:
+        """Which retains nothing."""
+        return self._config.mqtt.format == "sparkplug"
+
+    def _erase(self, topic: str) -> None:
+        if topic in self._retained:
+            self._retained.remove(topic)
+            self.outbox.erase(topic)
+
+    def _sweep(self) -> None:
+        """Erase what an earlier start or an earlier format has left on the broker."""
+        if self._listed is None and not self.store.unread:
+            try:
+                self._listed = (
+                    retained.unpack_topics(parts) if (parts := self.store.state(retained.KEY)) else set()
+                )
+            except ValueError as error:
+                self._listed = set()
+                self.store.note_loss(f"the list of retained topics was not restored: {error}")
+            self._retained |= self._listed
+        in_use = {status_topic(self._config.node.id)}.union(*self._topics.values())
+        wanted = set() if self._is_sparkplug else in_use
+        for topic in sorted(self._retained - wanted):
+            self._erase(topic)
+        self._retained |= wanted
+        self.save({})
+
+    def _adopt(self, config: Config) -> None:
+        self._config = config
+        self._encode = ENCODINGS[config.mqtt.format]
+        kind: type[Publisher] = Publisher
+        if self._is_sparkplug:  # protobuf takes memory, so it is loaded only if it is needed
+            from edge.mqtt.sparkplug.publisher import SparkplugPublisher
+
+            kind = SparkplugPublisher
+        self.publisher: Publisher = kind(
+            config.node.id,
+            config.mqtt,
+            self._stamper.boot,
+            self.outbox,
+            config.command_topics,
+            self.store.want_page,
+        )
+
+    def _put(
+        self, topic: str, fields: Fields, utc_s: float, keep: bool, change: bool = False, retain: bool = True
+    ) -> None:
+        self.outbox.put(topic, self._encode(self._stamper.stamp(topic, fields, utc_s)), keep, change, retain)

@@ -1,0 +1,298 @@
+"""The engine: every asset of one config. It is given the time, and does no I/O.
+
+Call `feed` with each block and `tick` when it asks, and carry out what `take_outputs` returns. `now` is in
+seconds from any zero, and never goes back.
+"""
+
+import itertools
+import logging
+import math
+import sys
+from typing import NamedTuple
+
+from edge.config import Config, PointId
+from edge.engine.agenda import Agenda
+from edge.engine.asset import Asset
+from edge.engine.learning import Fit, FitReport, Learning
+from edge.engine.outputs import Crashed, Note, Output, Rearranged, Removed, Save
+from edge.engine.pipeline import Pipeline
+from edge.engine.point import Point
+from edge.engine.resume import GONE, Opener
+from edge.engine.storage import ASIDE, RECORD, Storage, saved_points
+from edge.errors import EdgeError, listing
+from edge.monitors.base import EACH
+from edge.monitors.classifier import Classifier
+from edge.samples import Block
+
+MOST_FORECASTS_A_SECOND = 50  # on a gateway, since one costs many times what a reading does
+MOST_STATES_TO_A_SAVE = 20  # the rest wait their turn, so that a gateway does not wear out its disk
+
+_GATEWAY_SUMMARY_S = 5.0
+_SHORTEST_SLEEP_S, _AFTER_CRASH_S = 0.001, 1.0
+_CRASH_SHOWN_S = 86_400.0
+
+
+class Label(NamedTuple):
+    """The machine was in this class between two UTC times."""
+
+    name: str
+    start_s: float
+    end_s: float
+
+
+class Engine:
+    def __init__(self) -> None:
+        self.points: dict[str, Point] = {}  # by key
+        self.assets: dict[str, Asset] = {}
+        self._outputs: list[Output] = []
+        self._learning = Learning(self._emit)
+        self._agenda = Agenda()
+        self._readers: dict[tuple[str, str], list[Asset]] = {}  # by source, and the asset that it names
+        self._to_save: dict[str, Point] = {}  # the least recently saved first
+        self._crashes: dict[str, tuple[float, str]] = {}
+
+    def take_outputs(self) -> list[Output]:
+        outputs, self._outputs = self._outputs, []
+        return outputs
+
+    def known_assets(self, config: Config, storage: Storage, source: str) -> list[str]:
+        """Under a wildcard, all that have been heard from before: they are reported even if they stay silent."""
+        names, keys = config.for_each(source), {*saved_points(storage), *self.points}
+        parts = (key.partition(EACH) for key in keys)
+        return sorted({asset for name, _, asset in parts if asset and name in names})
+
+    def configure(self, config: Config, storage: Storage, now: float) -> None:
+        """At the start, at each reload, and when saved state that was `unread` can be read."""
+        for point in self.points.values():
+            point.flush(now)
+        fleets = {source: self._fleet(config, storage, source) for source in config.sources}
+        wanted = [config.point(name) for name, settings in config.monitors.items() if settings.asset != EACH]
+        wanted += [
+            config.point(n, a)
+            for source, assets in fleets.items()
+            for a in assets
+            for n in config.for_each(source)
+        ]
+        self._config, self._opener = config, Opener(config, storage, self._emit)
+        before, old_assets = self.points, self.assets
+        self._close_all_but({id.key: id for id in wanted}, storage, now)
+        for old in old_assets.values():
+            if all(id.asset != old.name for id in wanted):
+                old.sum_up(now)
+
+        self.points, self.assets, self._readers, self._to_save, self._agenda = {}, {}, {}, {}, Agenda()
+        for id in wanted:
+            self._open(id, before.get(id.key), now)
+        self._opener.done()
+        if (fit := self._learning.fit) and not self._awaits(fit):
+            self._learning.forget(fit.point.key)
+        for name in old_assets | self.assets:
+            self._rearranged(name, now)
+
+    def points_fed_by(self, source: str, asset: str, now: float) -> list[Point]:
+        """`asset` is that of a block. One that is new gets its monitors."""
+        return [
+            p for reader in self._readers_of(source, asset, now) for p in reader.points if p.source == source
+        ]
+
+    def feed(self, source: str, block: Block, now: float, arrives: bool = True) -> None:
+        """Cut blocks with `by_seconds`. Only the first part of each `arrives`."""
+        for asset in self._readers_of(source, block.asset, now):
+            try:
+                asset.feed(source, block, now, arrives)
+            except Exception:  # noqa: BLE001 - one machine's trouble must not stop the others
+                self._crashed(asset, now)
+            self._tick(asset, now)
+
+    def tick(self, now: float) -> float:
+        """Give a turn to each asset that has something due. Returns when the next one has."""
+        for name in self._agenda.take(now):
+            if name in self.assets:
+                self._tick(self.assets[name], now)
+        return self._agenda.next_due
+
+    @property
+    def next_due(self) -> float:
+        return self._agenda.next_due
+
+    def obey(self, monitor: str, asset: str, command: object, now: float, label: Label | None = None) -> int:
+        """Returns the vectors that a label was learnt from. Raises EdgeError, and then nothing has changed."""
+        point = self.allowed(monitor, asset, command)
+        used = 0
+        if command == "forget":
+            self._forget(point, now)
+            return used
+        if command == "label":
+            assert label is not None and isinstance(point.pipeline.monitor, Classifier)
+            used = point.pipeline.monitor.teach(*label)
+        else:
+            self._learning.forget(point.id.key)
+            learner = point.pipeline.for_learning(self._config.share(monitor)) if command == "learn" else None
+            point.start_again(str(command), learner, now)
+            self.assets[asset].rearrange()
+        point.changed()
+        self._tick(self.assets[asset], now)
+        self._emit(Save(point.states(False, now)))
+        return used
+
+    def allowed(self, monitor: str, asset: str, command: object) -> Point:
+        """The point that would obey. Raises EdgeError if none would."""
+        known = monitor in self._config.monitors
+        point = self.points.get(self._config.point(monitor, asset).key) if known else None
+        if point is None or point.id.asset != asset:
+            raise EdgeError("this node has heard nothing from that asset")
+        if command not in point.settings.commands:
+            raise EdgeError(
+                f"this monitor's config allows only these commands: {listing(point.settings.commands)}"
+            )
+        if point.lacks_past:
+            raise EdgeError("its saved state cannot be read at present, so a command could not be kept")
+        return point
+
+    def fit_wanted(self, now: float) -> Fit | None:
+        """The same one until it is `fitted`, or is no longer wanted."""
+        if self._config.learns:
+            self._learning.begin(self.points.values(), now)
+        return self._learning.fit
+
+    def fitted(self, fit: Fit, report: FitReport, pipeline: Pipeline | None, now: float) -> None:
+        """`pipeline` has the new model, unless the report has an error."""
+        if fit is self._learning.fit:
+            self._learning.finish(self.points[fit.point.key], report, pipeline, now)
+            self.assets[fit.point.asset].rearrange()
+            self._rearranged(fit.point.asset, now)
+
+    def save(self, whole: bool, now: float) -> None:
+        """Unless `whole`, without the large arrays that a monitor can work out again, and only some monitors."""
+        due = (point for point in self._to_save.values() if whole or point.needs_saving)
+        chosen = list(itertools.islice(due, None if whole else MOST_STATES_TO_A_SAVE))
+        states: dict[str, list[bytes]] = {}
+        for point in chosen:
+            self._to_save[point.id.key] = self._to_save.pop(point.id.key)
+            states |= point.states(whole and len(chosen) <= MOST_STATES_TO_A_SAVE, now)
+        self._emit(Save(states))
+
+    def pace_forecasts(self) -> None:
+        points = [
+            p
+            for p in self.points.values()
+            if p.settings.asset == EACH and p.pipeline.monitor.topic == "prognosis"
+        ]
+        for point in points if (every_s := self._config.mqtt.publish_every_s) else ():
+            point.pace(every_s, len(points) / MOST_FORECASTS_A_SECOND)
+
+    def flush(self, now: float) -> None:
+        """Send what was waiting its turn."""
+        for point in self.points.values():
+            point.flush(now)
+        for asset in self.assets.values():
+            if any(point.news[0] for point in asset.points):
+                asset.sum_up(now)
+
+    def restate(self, now: float) -> None:
+        """Have each monitor that has resumed say its last result again, as stale."""
+        for asset in self.assets.values():
+            for point in asset.points:
+                if point.result is not None:
+                    point.say_stale(now)
+            self._tick(asset, now)
+
+    def problems(self, now: float) -> list[str]:
+        crashes = [text for when, text in self._crashes.values() if now - when < _CRASH_SHOWN_S]
+        own = sorted(f"monitor {key}: {why}" for key, point in self.points.items() if (why := point.problem))
+        return [*crashes, *own, *self._learning.problems(now)]
+
+    def _emit(self, output: Output) -> None:
+        self._outputs.append(output)
+
+    def _fleet(self, config: Config, storage: Storage, source: str) -> list[str]:
+        assets, most = self.known_assets(config, storage, source), config.sources[source].most_assets
+        if left_out := assets[most:]:
+            text = f"source {source}: max_assets is {most}, so these are not monitored: {listing(left_out)}"
+            self._emit(Note(logging.WARNING, text, is_loss=True))
+        return assets[:most]
+
+    def _close_all_but(self, wanted: dict[str, PointId], storage: Storage, now: float) -> None:
+        """Whether they were running just now, or at an earlier start. A monitor's own state stays in the store."""
+        for key, point in self.points.items():
+            if wanted.get(key) != point.id:
+                point.say_stale(now)
+                self._opener.close(point, GONE, now)
+                self._learning.forget(key)
+        for key in sorted({*saved_points(storage), *self.points}):
+            if key not in self.points or self.points[key].lacks_past:
+                self._opener.close_saved(key, wanted[key].asset if key in wanted else None, now)
+            name, joined, _ = key.partition(EACH)
+            settings = self._config.monitors.get(name)
+            if settings is None or (settings.asset == EACH) != bool(joined):
+                self._emit(Removed(key))
+
+    def _open(self, id: PointId, old: Point | None, now: float) -> None:
+        config = self._config
+        settings = config.monitors[id.monitor]
+        readers = self._readers.setdefault(
+            (str(settings.source), id.asset if settings.asset == EACH else ""), []
+        )
+        try:
+            point = self.points[id.key] = self._to_save[id.key] = self._opener.open(id, old, now)
+        except EdgeError as error:
+            self._emit(Note(logging.WARNING, f"{id.asset} is not monitored by {id.monitor}: {error}", True))
+            return
+        if id.asset not in self.assets:
+            every_s = max(config.mqtt.publish_every_s, _GATEWAY_SUMMARY_S * config.is_gateway)
+            self.assets[id.asset] = Asset(id.asset, self._emit, every_s)
+        self.assets[id.asset].add(point)
+        if self.assets[id.asset] not in readers:
+            readers.append(self.assets[id.asset])
+
+    def _readers_of(self, source: str, asset: str, now: float) -> list[Asset]:
+        if (readers := self._readers.get((source, asset))) is None:
+            for name in self._config.for_each(source) if asset else ():
+                self._open(self._config.point(name, asset), None, now)
+            readers = self._readers.setdefault((source, asset), [])
+            if readers:
+                self._rearranged(asset, now)
+        return readers
+
+    def _awaits(self, fit: Fit) -> bool:
+        point = self.points.get(fit.point.key)
+        return point is not None and point.pipeline.fingerprint == fit.fingerprint
+
+    def _rearranged(self, name: str, now: float) -> None:
+        self._emit(Rearranged(name))
+        if name in self.assets:
+            self._tick(self.assets[name], now)
+
+    def _tick(self, asset: Asset, now: float) -> None:
+        try:
+            due = asset.tick(now)
+        except Exception:  # noqa: BLE001
+            self._crashed(asset, now)
+            due = now + _AFTER_CRASH_S
+        if due < math.inf:
+            self._agenda.book(asset.name, max(due, now + _SHORTEST_SLEEP_S))
+
+    def _crashed(self, asset: Asset, now: float) -> None:
+        error = sys.exception()
+        assert isinstance(error, Exception)
+        self._crashes[asset.name] = now, f"asset {asset.name}: its verdict could not be worked out: {error!r}"
+        self._emit(Crashed(f"asset {asset.name}", error))
+
+    def _forget(self, told: Point, now: float) -> None:
+        """The machine is gone, with all the monitors that its source made for it."""
+        asset = self.assets[told.id.asset]
+        for point in [point for point in asset.points if point.source == told.source]:
+            key = point.id.key
+            point.close("was told to forget this asset", now)
+            self._learning.forget(key)
+            self._emit(Removed(key))
+            self._emit(Save({key: [], key + RECORD: [], key + ASIDE: []}))
+            asset.remove(self.points.pop(key))
+            del self._to_save[key]
+        del self._readers[told.source, asset.name]
+        self._crashes.pop(asset.name, None)
+        if asset.points:
+            asset.sum_up(now)
+        else:
+            del self.assets[asset.name]
+        self._rearranged(asset.name, now)

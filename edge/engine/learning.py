@@ -1,0 +1,81 @@
+"""Which finished baseline is to be fitted next, and what came of the last. The driver does the fitting."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from edge.config import PointId
+from edge.engine.outputs import Note, Output
+from edge.engine.pipeline import Pipeline
+from edge.engine.point import Point
+from edge.features import Observations
+from edge.monitors.baseline import Baseline
+
+_RETRY_S = 60.0
+_WARN_FOR_S = 86_400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    point: PointId
+    fingerprint: int
+    seen: Observations
+
+
+class FitReport(Struct, frozen=True):
+    notes: list[str] = []
+    warnings: list[str] = []
+    error: str = ""
+    needs_more: bool = False  # the data was at fault
+
+
+class Learning:
+    def __init__(self, emit: Callable[[Output], None]) -> None:
+        self.fit: Fit | None = None  # under way; one at a time, since each takes 100 MiB of libraries
+        self._emit = emit
+        self._failed: dict[str, tuple[float, str]] = {}  # when to try again, and why
+        self._warned: dict[str, tuple[float, list[str]]] = {}
+
+    def problems(self, now: float) -> list[str]:
+        failures = [f"monitor {key} could not learn: {why}" for key, (_, why) in self._failed.items()]
+        recent = ((key, texts) for key, (until, texts) in self._warned.items() if now < until)
+        return failures + [f"monitor {key}: {text}" for key, texts in recent for text in texts]
+
+    def forget(self, key: str) -> None:
+        """Its baseline is gone, or starts again."""
+        self._failed.pop(key, None)
+        self._warned.pop(key, None)
+        if self.fit is not None and self.fit.point.key == key:
+            self.fit = None
+
+    def begin(self, points: Iterable[Point], now: float) -> None:
+        for point in points if self.fit is None else ():
+            baseline, key = point.pipeline.monitor, point.id.key
+            if (
+                isinstance(baseline, Baseline)
+                and baseline.progress >= 1
+                and now >= self._failed.get(key, (now,))[0]
+            ):
+                self.fit = Fit(point.id, point.pipeline.fingerprint, baseline.gathered())
+                self._emit(Note(logging.INFO, f"monitor {key} has its baseline, and is fitting a model"))
+                return
+
+    def finish(self, point: Point, report: FitReport, pipeline: Pipeline | None, now: float) -> None:
+        """`pipeline` has the new model, unless there was an error."""
+        self.fit, key = None, point.id.key
+        if pipeline is None:
+            self._emit(
+                Note(logging.ERROR, f"monitor {key} could not learn, and will try again: {report.error}")
+            )
+            self._failed[key] = now + _RETRY_S, report.error
+            if report.needs_more and isinstance(baseline := point.pipeline.monitor, Baseline):
+                baseline.gather_more()
+            return
+        point.take_model(pipeline, now)
+        self._failed.pop(key, None)
+        self._warned[key] = now + _WARN_FOR_S, report.warnings
+        for level, texts in ((logging.INFO, report.notes), (logging.WARNING, report.warnings)):
+            for text in texts:
+                self._emit(Note(level, f"monitor {key}: {text}"))

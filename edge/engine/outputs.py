@@ -1,0 +1,61 @@
+"""All that the engine asks of whoever drives it, in the order in which it happened."""
+
+from msgspec import Struct
+
+from edge.alarms.alarm import Change
+from edge.alarms.summary import Summary
+from edge.config import PointId
+from edge.monitors import Result
+
+
+class Reported(Struct, frozen=True):
+    point: PointId
+    result: Result
+    utc_s: float | None  # of its last reading; None if it is not about one
+    is_change: bool  # of state or outlook
+
+
+class Event(Struct, frozen=True):
+    point: PointId
+    change: Change
+    at: float  # on the engine's clock
+    states: dict[str, list[bytes]]  # to be committed with it
+
+
+class SummedUp(Struct, frozen=True):
+    asset: str
+    summary: Summary
+
+
+class Save(Struct, frozen=True):
+    """A state with no parts is to be deleted."""
+
+    states: dict[str, list[bytes]]
+
+
+class Rearranged(Struct, frozen=True):
+    """The asset's monitors, or what they will send, have changed. It may have none left."""
+
+    asset: str
+
+
+class Removed(Struct, frozen=True):
+    """It is gone for good, and its learnt model must go too."""
+
+    key: str
+
+
+class Note(Struct, frozen=True):
+    """For the log. A loss is also a problem for a day."""
+
+    level: int
+    text: str
+    is_loss: bool = False
+
+
+class Crashed(Struct, frozen=True):
+    subject: str
+    error: Exception
+
+
+Output = Reported | Event | SummedUp | Save | Rearranged | Removed | Note | Crashed

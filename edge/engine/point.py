@@ -1,0 +1,429 @@
+"""A monitoring point: one monitor on one machine. It feeds the monitor, and paces its looks and its messages."""
+
+import math
+import sys
+import zlib
+from collections.abc import Callable
+from typing import Self
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from edge.alarms.frozen import Frozen
+from edge.alarms.record import VERSION, Record, pack_record
+from edge.alarms.rules import Rules
+from edge.alarms.stops import Stop, StopCheck
+from edge.alarms.summary import Standing
+from edge.alarms.supervisor import Look, Supervisor
+from edge.config import Config, PointId
+from edge.engine.outputs import Crashed, Event, Output, Reported
+from edge.engine.pipeline import Pipeline
+from edge.engine.seconds import LOOK_EVERY_S
+from edge.engine.state import pack_state
+from edge.engine.storage import RECORD
+from edge.monitors import MonitorSettings, Result
+from edge.monitors.base import OFF
+from edge.monitors.baseline import Baseline
+from edge.monitors.prognosis import Prognoser
+from edge.monitors.results import Quality, nothing_yet
+from edge.samples import Block
+from edge.verdicts import NO_DATA
+
+_BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
+_GAPS = "has data with too many gaps to fill a window"
+_UNUSABLE = "has no usable data"
+_UNREAD = "cannot read its saved state"
+_MISSING, _FROZEN = "has no readings of", "has frozen readings of"
+
+
+class Point:
+    """`now` is the engine's clock. An exception in the monitor makes its data `bad`, and stops nothing else."""
+
+    def __init__(
+        self,
+        config: Config,
+        id: PointId,
+        pipeline: Pipeline,
+        record: Record,
+        emit: Callable[[Output], None],
+        now: float,
+        before: Self | None = None,
+    ) -> None:
+        """`before` is this point under the last config, from which it carries on."""
+        settings = pipeline.settings
+        stale_after_s = config.sources[str(settings.source)].stale_after_s
+        self.id, self.source, self.settings = id, str(settings.source), settings
+        self.supervisor: Supervisor
+        if before:
+            self.supervisor = before.supervisor
+            self.supervisor.forget_evidence(now)
+            self.supervisor.set_stopped(False, now)
+            self.supervisor.apply(settings, stale_after_s, now)
+        else:
+            self.supervisor = Supervisor(id.monitor, settings, stale_after_s, record, now)
+        self.errors: int = before.errors if before else 0
+        self.told_to_learn = record.told_to_learn
+        self.result: Result | None = None  # the latest looked at, with the quality that the node gives it
+        self._emit = emit
+        self._fault = fault_checksum(settings)
+        self._frozen = Frozen(settings.channels, record.frozen)
+        self._stop_check = StopCheck(settings.channels, pipeline.front.features.window > 1, record.habits)
+        self._publish_every_s, self._look_every_s = config.mqtt.publish_every_s, LOOK_EVERY_S
+        self._use(pipeline)
+
+        self._stop, self._can_stop, self._rest_s = Stop(), False, 0.0
+        self._unlooked: tuple[float, float] | None = None  # the data's time and UTC of the newest observation
+        self._unsent_utc_s: float | None = None  # of `result`, if that is waiting its turn
+        self._last_look = math.nan, math.nan
+        self._sent: Result | None = None
+        self._looked = self._published = self._second = -math.inf
+        self._unused_rows = 0
+        self._read = np.zeros(len(settings.channels), dtype=bool)  # since the last look, if that missed any
+        self._unseen: dict[str, str] = {}
+        self._failure = ""  # why the monitor gives no results, though data comes
+        self.has_observed = False
+        self._fed: bool = bool(before and before._fed)
+        self._unsaved = True
+        self.lacks_past = False
+        self._fresh = self._urgent = False  # what the asset's summary has not yet taken in
+
+    @property
+    def problem(self) -> str:
+        """For the status. Blindness is not one, since it has an alarm of its own."""
+        if self._failure:
+            return f"it {self._failure}"
+        if self._paused:
+            return self._how_to_go_on("it does not learn while the machine is in alarm", "learn")
+        if self.supervisor.alarm.latched:
+            return self._how_to_go_on("it has lost the history behind its alarm, so that stands", "reset")
+        return ""
+
+    @property
+    def says_off(self) -> bool | None:
+        """None unless it can tell a stop, and has data."""
+        if self.tells_stops and self.has_observed and self.result and self.result.quality not in NO_DATA:
+            return self.pipeline.monitor.stopped
+        return None
+
+    @property
+    def stop_check(self) -> StopCheck | None:
+        """If it can bear witness against a stop."""
+        return None if self.tells_stops or self.supervisor.silent else self._stop_check
+
+    @property
+    def news(self) -> tuple[bool, bool]:
+        """Whether there is any for the summary, and whether it cannot wait."""
+        return self._fresh, self._urgent
+
+    @property
+    def needs_saving(self) -> bool:
+        return self._unsaved or bool(self.supervisor.blindness)
+
+    def standing(self) -> Standing:
+        monitor = self.pipeline.monitor
+        age = monitor.age if isinstance(monitor, Prognoser) else 0.0
+        trouble = self.supervisor.blindness or self._stop_doubt
+        if not trouble and self._unseen:
+            name, complaint = next(iter(self._unseen.items()))
+            trouble = f"{complaint} {name}"
+        return Standing(self.id.monitor, self.supervisor.alarm, self.result, trouble, age)
+
+    def summed_up(self) -> None:
+        self._fresh = self._urgent = False
+
+    def sample(self) -> Result:
+        """With every field that it is going to send."""
+        try:
+            return self.pipeline.result()
+        except Exception:  # noqa: BLE001 - counted when it next happens in earnest
+            return self.result or nothing_yet(self.settings.life_unit)
+
+    def feed(self, block: Block, now: float, arrives: bool, rest_s: float) -> None:
+        """`block` lies within one second. `rest_s` is for how long the asset has stood in all."""
+        if not self.pipeline.front.reads(block):
+            return
+        if arrives:
+            self.supervisor.arrived(now)
+        self._unsaved = self._fed = True
+        self._unused_rows += len(block)
+        last_s = block.times_s.item(-1)
+        try:
+            self._step(block, last_s, now, rest_s)
+            if self._unused_rows > _BROKEN_WINDOWS * self.pipeline.front.features.window:
+                self._failure = self._failure or _GAPS
+        except Exception:  # noqa: BLE001
+            self._crashed()
+        if self._failure:
+            self._unlooked = last_s, block.epoch_s + last_s
+        if self._unlooked is not None:
+            lapsed = self.result is None or self.result.quality == "stale" or bool(self._failure)
+            overdue = self._unlooked[0] // self._look_every_s != self._second
+            if lapsed or overdue or now - self._published >= self._publish_every_s:
+                self._look(now)
+
+    def tick(self, now: float) -> float:
+        """Do whatever has come due. Returns when to call again at the latest."""
+        if self._unlooked is not None or self._unsent_utc_s is not None:
+            if now - self._published >= self._publish_every_s:
+                self.flush(now)
+            elif self._unlooked is not None and now - self._looked >= self._look_every_s:
+                self._look(now)
+        due = self.supervisor.tick(now)
+        if self.supervisor.silent:
+            self.say_stale(now)
+        self._announce()
+        if self._unlooked is not None:
+            due = min(due, self._looked + self._look_every_s)
+        if self._unlooked is not None or self._unsent_utc_s is not None:
+            due = min(due, self._published + self._publish_every_s)
+        return due
+
+    def flush(self, now: float) -> None:
+        if self._unlooked is not None:
+            self._look(now)
+        if self._unsent_utc_s is not None:
+            self._publish(self._unsent_utc_s, now)
+
+    def say_stale(self, now: float) -> None:
+        """Repeat the last word on the machine, with a worse word on the data."""
+        if self._sent is None or self._sent.quality != "stale":
+            self.result = replace(self.result or self.sample(), quality="stale")
+            self._publish(None, now)
+
+    def follow_stop(self, stop: Stop, now: float) -> None:
+        before, doubt = self._stop, self._stop_doubt
+        self._stop = stop
+        if stop.stands != before.stands:
+            self.supervisor.set_stopped(stop.stands, now)
+        if stop.objection != before.objection and (doubt or self._stop_doubt):
+            self._unlooked = self._unlooked or self._last_look
+            self._look(now)
+
+    def expect_stops(self) -> None:
+        self._can_stop = True
+
+    def pace(self, publish_every_s: float, at_most_every_s: float) -> None:
+        """Neither look nor publish more often than that, except at a change."""
+        self._publish_every_s = max(publish_every_s, at_most_every_s)
+        self._look_every_s = max(LOOK_EVERY_S, at_most_every_s)
+
+    def pause_learning(self, alarmed: bool) -> None:
+        if isinstance(baseline := self.pipeline.monitor, Baseline):
+            self._paused = (alarmed and not self.told_to_learn) or bool(self.supervisor.alarm.found.level)
+            baseline.pause(self._paused)
+
+    def resumed(self, before: Self | None) -> None:
+        """It goes on from its saved state, or from `before`. The last result stands until there is another."""
+        self.result = before.result if before else self.sample()
+        if before:
+            self._sent, self._last_look, self._fresh = (
+                before._sent,
+                before._last_look,
+                self.result is not None,
+            )
+            self.has_observed = before.has_observed
+
+    def expect_reading(self) -> None:
+        """It has been started afresh, and the summary must say so."""
+        self._fresh = self._urgent = True
+
+    def lacks_its_past(self, now: float) -> None:
+        self.lacks_past = True
+        self.supervisor.go_blind(_UNREAD, now)
+
+    def take_model(self, pipeline: Pipeline, now: float) -> None:
+        self.flush(now)
+        self._use(pipeline)
+        self.supervisor.forget_evidence(now)
+        self.told_to_learn, self._unsaved = False, True
+
+    def start_again(self, command: str, learner: Pipeline | None, now: float) -> None:
+        """A person has said that the machine is sound."""
+        self.flush(now)
+        if learner is None:
+            self.pipeline.reset()
+        self._use(learner or self.pipeline)
+        self.told_to_learn = isinstance(self.pipeline.monitor, Baseline)
+        self.result, self._fed = self.sample(), True
+        if self.supervisor.silent:
+            self.result = replace(self.result, quality="stale")
+        self._publish(None, now)
+        self.supervisor.clear(f"Monitor {self.id.monitor} was told to {command}", now)
+        self._announce()
+
+    def close(self, why: str, now: float) -> None:
+        self.supervisor.clear(f"Monitor {self.id.monitor} {why}", now, blindness_too=True)
+        self._announce()
+
+    def record(self) -> Record:
+        return Record(
+            version=VERSION,
+            asset=self.id.asset,
+            fault=self._fault,
+            alarm=self.supervisor.alarm.state(),
+            frozen=dict(self._frozen.values),
+            habits=self._stop_check.habits(),
+            told_to_learn=self.told_to_learn,
+            **self.supervisor.timing(),
+        )
+
+    def states(self, whole: bool, now: float) -> dict[str, list[bytes]]:
+        """For the store. Unless `whole`, without the large arrays that the monitor can work out again."""
+        if whole or self.supervisor.silent:  # so that the silence so far counts after a restart
+            self.supervisor.catch_up(now)
+            self._announce()
+        states = self._record_state()
+        if states and self._fed and (self._unsaved or whole):
+            try:
+                states[self.id.key] = pack_state(
+                    self.pipeline.monitor.snapshot(whole), self.pipeline.fingerprint
+                )
+            except Exception:  # noqa: BLE001
+                self._crashed()
+        self._unsaved = False
+        return states
+
+    def changed(self) -> None:
+        """By a command."""
+        self._unsaved = self._fed = True
+
+    @property
+    def _stop_doubt(self) -> str:
+        is_doubted = self._stop.objection and self.says_off and not self.settings.alarm.trust_stops
+        return self._stop.doubt if is_doubted else ""
+
+    def _use(self, pipeline: Pipeline) -> None:
+        self.pipeline = pipeline
+        self.tells_stops = self.settings.off_below is not None or OFF in pipeline.monitor.states
+        self._rules = Rules(self.id.monitor, self.settings, pipeline.monitor)
+        self._paused = False
+
+    def _step(self, block: Block, last_s: float, now: float, rest_s: float) -> None:
+        pipeline, obeys = self.pipeline, not self.tells_stops
+        if obeys and rest_s > self._rest_s:
+            pipeline.monitor.rested(rest_s - self._rest_s)
+        self._rest_s = rest_s
+        for row, urgent in pipeline.feed(block, self._publish_every_s == 0, obeys and self._stop.stands):
+            data_s = block.times_s.item(row)
+            self._unlooked, self._unused_rows = (data_s, block.epoch_s + data_s), len(block) - row - 1
+            if self._failure:
+                self._failure, self._second = "", -math.inf
+            if urgent or self._publish_every_s == 0:
+                lag_s = last_s - data_s
+                self._look(now - lag_s if 0 < lag_s < LOOK_EVERY_S else now)
+        if self._unseen and pipeline.seen is not None:  # a slow channel may come between two looks
+            self._read |= ~np.isnan(pipeline.seen.activity).all(axis=0)
+
+    def _look(self, now: float) -> None:
+        assert self._unlooked is not None
+        now = max(now, self._looked, self._published)
+        self._last_look, self._unlooked = self._unlooked, None
+        data_s, utc_s = self._last_look
+        self._looked, self._second = now, data_s // self._look_every_s
+        self.has_observed |= not self._failure
+        try:
+            look = None if self._failure else self._examine(data_s)
+        except Exception:  # noqa: BLE001
+            look = None
+            self._crashed()
+        if look is None:
+            look = Look(
+                replace(self.result or self.sample(), quality="bad"), data_s, self._failure, {}, False
+            )
+        self.supervisor.look(look, self._rules, now)
+        self.result, self._unsent_utc_s, sent = look.result, utc_s, self._sent
+        is_news = sent is None or (sent.headline, sent.quality) != (look.result.headline, look.result.quality)
+        if is_news or (now - self._published >= self._publish_every_s and not self._failure):
+            self._publish(utc_s, now)
+        elif self._failure:
+            self._unsent_utc_s = None
+        self._announce()
+
+    def _examine(self, data_s: float) -> Look:
+        monitor, result = self.pipeline.monitor, self.pipeline.result()
+        if isinstance(monitor, Prognoser) and monitor.lives > 1:
+            self.supervisor.alarm.release()  # it has seen a renewal for itself
+        resting = monitor.stopped
+        self._unseen = {} if resting else self._unseen_channels(result.quality)
+        if self._can_stop and not self.tells_stops:
+            self._bear_witness(result.quality)
+
+        doubt, objection = self._stop_doubt, self._stop.objection
+        blind = ""
+        if self.lacks_past:
+            blind = _UNREAD
+        elif result.quality == "bad":
+            blind = _UNUSABLE
+        elif monitor.ignoring:
+            blind = f"cannot use its readings: {monitor.ignoring}"
+        elif doubt and objection and objection.upheld:
+            blind = doubt
+        if (blind or doubt or self._unseen) and result.quality == "good":
+            result = replace(result, quality="uncertain")
+        unsure = bool(doubt) or (resting and not self.tells_stops)  # at rest it does not look at its readings
+        return Look(result, data_s, blind, self._unseen, unsure)
+
+    def _unseen_channels(self, quality: Quality) -> dict[str, str]:
+        if (activity := self.pipeline.activity) is None:
+            return {}
+        waveform = self.pipeline.front.features.window > 1
+        self._frozen.note(activity, waveform)
+        unseen = dict.fromkeys(self._frozen.values, _FROZEN)
+        if quality != "good" or self.settings.features.kind == "pca":  # which fills in what is missing
+            for name, level, read in zip(self.settings.channels, activity.tolist(), self._read, strict=True):
+                if math.isnan(level) and not read:
+                    unseen[name] = _MISSING
+                elif level == 0 and waveform and quality != "good":
+                    unseen[name] = _FROZEN
+        if self._unseen:
+            self._read[:] = False
+        return unseen
+
+    def _bear_witness(self, quality: Quality) -> None:
+        monitor, seen, activity = self.pipeline.monitor, self.pipeline.seen, self.pipeline.activity
+        if seen is None or activity is None:
+            return
+        if self._stop.claimed:
+            past_limit = monitor.is_past_upper_limit(seen)
+            self._stop_check.note_stop(
+                activity, self.supervisor.clock_s, monitor.usual_activity(), past_limit
+            )
+        else:
+            is_healthy = quality == "good" and not (self.supervisor.finds_fault or self._stop.objection)
+            self._stop_check.note_running(activity if is_healthy else None)
+
+    def _publish(self, utc_s: float | None, now: float) -> None:
+        result, sent = self.result, self._sent
+        assert result is not None
+        is_change = sent is None or result.headline != sent.headline
+        self._emit(Reported(self.id, result, utc_s, is_change))
+        self._fresh = True
+        self._urgent |= is_change or sent is None or result.quality != sent.quality
+        self._sent, self._published, self._unsent_utc_s = result, now, None
+
+    def _record_state(self) -> dict[str, list[bytes]]:
+        """Nothing may take the place of what has not been read."""
+        return {} if self.lacks_past else {self.id.key + RECORD: pack_record(self.record())}
+
+    def _announce(self) -> None:
+        if self.supervisor.has_changes:
+            states = self._record_state()
+            for at, change in self.supervisor.take_changes():
+                self._emit(Event(self.id, change, at, states))
+            self._fresh = self._urgent = True
+
+    def _crashed(self) -> None:
+        error = sys.exception()
+        assert isinstance(error, Exception)
+        self.errors += 1
+        self._failure = f"failed on its input: {error!r}"[:200]
+        self._emit(Crashed(f"monitor {self.id.key}", error))
+
+    def _how_to_go_on(self, problem: str, command: str) -> str:
+        allow = "" if command in self.settings.commands else f'add "{command}" to its commands and '
+        return f"{problem}; once the machine is sound, {allow}tell it to {command}"
+
+
+def fault_checksum(settings: MonitorSettings) -> int:
+    return zlib.crc32(msgspec.json.encode(settings.fault_depends_on(), order="sorted"))

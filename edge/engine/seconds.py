@@ -1,0 +1,22 @@
+"""Cuts blocks at each whole second of their own time, so that a verdict does not depend on how they came."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from edge.samples import Block
+
+LOOK_EVERY_S = 1.0  # of the data's time, besides at each change of state
+
+
+def by_seconds(block: Block) -> Iterator[Block]:
+    times_s = block.times_s
+    if len(times_s) == 1 or times_s.item(0) // LOOK_EVERY_S == times_s.item(-1) // LOOK_EVERY_S:
+        yield block
+        return
+    seconds = np.floor(times_s / LOOK_EVERY_S)
+    edges = [0, *(np.flatnonzero(seconds[1:] != seconds[:-1]) + 1).tolist(), len(block)]
+    for start, stop in itertools.pairwise(edges):
+        part = block.values[start:stop], times_s[start:stop]
+        yield Block(block.channels, *part, block.epoch_s, block.gap and not start, block.asset)

@@ -1,0 +1,93 @@
+"""A short table of times and descriptions, such as a plant's log of failures."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from edge.errors import EdgeError
+from edge.recordings.cells import is_number, looks_like_date
+from edge.recordings.columns import Columns
+from edge.recordings.dialect import Dialect, Wanted
+from edge.recordings.grid import Grid
+from edge.recordings.header import Header, readings_of
+from edge.recordings.layout import CLOCK_NAMES, Layout, find_clock, with_other_half
+from edge.recordings.table import open_grid, opened
+
+MOST_ENTRIES = 10_000
+LONGEST_TEXT = 500
+
+_MACHINE_NAMES = ("asset", "machine", "equipment", "turbine", "unit", "asset id", "machine id", "turbine id")
+
+
+class Entry(NamedTuple):
+    time_s: float
+    machine: str  # empty if it names none
+    text: str  # all its other cells
+
+
+def read_log(path: Path, dialect: Dialect) -> list[Entry]:
+    """Of the dialect, only the zone, the order of dates and the encoding apply."""
+    dialect = Dialect(dates=dialect.dates, encoding=dialect.encoding, zone=dialect.zone)
+
+    def grids() -> Iterator[Grid]:
+        with opened(path) as (file, start), open_grid(file, start, str(path), dialect, _layout) as grid:
+            yield grid
+
+    def again() -> Iterator[Grid]:
+        return grids() if path.is_file() else iter(())
+
+    entries: list[Entry] = []
+    try:
+        for grid in grids():
+            layout = _layout(grid)
+            columns, machine = (
+                Columns(grid, layout, dialect, Wanted(()), again),
+                layout.header.first_of(_MACHINE_NAMES),
+            )
+            others = [at for at in range(len(layout.header.names)) if at not in (*layout.clock, machine)]
+            for batch in columns.batches(MOST_ENTRIES + 1):
+                if len(batch) + len(entries) > MOST_ENTRIES:
+                    raise EdgeError(f"it has over {MOST_ENTRIES:,} rows; is it the right file?")
+                for (line, row), time_s in zip(batch, columns.times(batch).tolist(), strict=True):
+                    if not math.isfinite(time_s):
+                        raise EdgeError(f"line {line} has no time")
+                    text = "; ".join(filter(None, (" ".join(row[at].split()) for at in others)))
+                    entries.append(
+                        Entry(time_s, "" if machine is None else row[machine].strip(), text[:LONGEST_TEXT])
+                    )
+    except EdgeError as error:
+        raise EdgeError(f"{path}: {error}") from None
+    return entries
+
+
+def _layout(grid: Grid) -> Layout:
+    """The header is the last line above the first with a time in it."""
+    found: list[tuple[tuple[int, ...], Layout]] = []
+    for at, line in enumerate(grid.top):
+        headed = bool(found)
+        for header in readings_of(line, at):
+            if any(map(looks_like_date, header.names)) and not headed and header.delimiter != " ":
+                header = Header([f"column {n + 1}" for n in range(len(header.names))], header.delimiter, at)
+            elif not header.names or any(is_number(name) or looks_like_date(name) for name in header.names):
+                continue
+            rows = [row for row in grid.sample(header) if any(row)]
+            if clock := _clock(header, rows):
+                fits = all(not any(row[len(header.names) :]) for row in rows)
+                named = header.first_of(CLOCK_NAMES) is not None
+                rank = header.delimiter != " ", named, len(header.names), fits, -at
+                found.append((rank, Layout(header, clock)))
+        if any(any(map(looks_like_date, header.names)) for header in readings_of(line, at)[:-1]):
+            break
+    if not found:
+        raise EdgeError("no column holds times; it needs one called `time`, and a description beside it")
+    return max(found, key=lambda candidate: candidate[0])[1]
+
+
+def _clock(header: Header, rows: list[list[str]]) -> tuple[int, ...]:
+    if clock := find_clock(header, rows, Dialect()):
+        return clock
+    cells = rows[0][: len(header.names)] if rows else [""] * len(header.names)
+    dated = next((at for at, cell in enumerate(cells) if looks_like_date(cell)), None)
+    column = header.first_of(CLOCK_NAMES) if dated is None else dated
+    return () if column is None else with_other_half(column, cells)

@@ -1,1 +1,0 @@
-"""The config, the pipeline and the daemon's loop."""

@@ -1,0 +1,164 @@
+"""The engine on a made-up clock, with a store and a model folder in memory."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import asdict
+
+from edge.backtest.driver import Driver
+from edge.config import Config, NodeSettings, read_monitor
+from edge.engine.outputs import Crashed, Event, Note, Removed, Reported, Save, SummedUp
+from edge.engine.pipeline import Pipeline
+from edge.engine.seconds import by_seconds
+from edge.mqtt.publisher import UplinkSettings
+from edge.samples import Block
+from edge.sources.messages import MqttSettings
+from tests.support.monitors import fit, settings_for
+
+STATES = {"kind": "states", "channels": ["x"]}
+WEAR = {"kind": "degradation", "channels": ["w"], "limit": 100}
+
+
+@functools.cache
+def healthy_model(kind, channels, step_s=1.0):
+    """Of channels that read about 10. Those of `sensors` move together."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(10, 1, (1000, len(channels)))
+    if kind == "sensors":
+        rows = rng.normal(10, 2, (1000, 1)) + rng.normal(0, 0.1, rows.shape)
+    return fit(settings_for(kind, channels=list(channels)), rows, rate_hz=1 / step_s)
+
+
+class Rig:
+    """Its monitors are of asset `a` and source `s`, unless their tables say. It is the engine's storage too."""
+
+    def __init__(self, every_s=1.0, source=None, step_s=1.0, models=None, **monitors):
+        self.saved, self.learnt, self.unread = {}, {}, False
+        self.events, self.summaries, self.results, self.notes = [], [], {}, []
+        self.rng = np.random.default_rng(1)
+        self.skew_s = 0.0  # of the data's clock
+        self._every_s, self._step_s, self._models = every_s, step_s, models or {}
+        self._configure(source, monitors)
+        self._start(0.0)
+
+    @property
+    def t(self):
+        return self.driver.now
+
+    @property
+    def engine(self):
+        return self.driver.engine
+
+    @property
+    def summary(self):
+        return self.summaries[-1]
+
+    @property
+    def story(self):
+        return [(event["event"], event["verdict"], event["cause"]) for event in self.events]
+
+    @property
+    def problems(self):
+        return " ".join([*self.engine.problems(self.t), *(note.text for note in self.notes if note.is_loss)])
+
+    def run(self, count=1, step_s=1.0, source="s", asset="", noise=0.0, **readings):
+        """So many rows, each after `step_s`. Returns the summary just after the last."""
+        for _ in range(count):
+            wait_s = step_s if self.t else min(step_s, 1)  # the source is there from the start
+            row = np.array([list(readings.values())], dtype=float) + noise * self.rng.normal(
+                size=len(readings)
+            )
+            self.feed(
+                Block(tuple(readings), row, np.array([self.t + wait_s + self.skew_s]), asset=asset), source
+            )
+        return self.summary
+
+    def feed(self, block, source="s"):
+        """As it would come live, on the data's clock."""
+        for part in by_seconds(block):
+            self.driver.feed(source, part, part.times_s.item(-1) - self.skew_s)
+
+    def wait(self, seconds):
+        self.driver.advance(self.t + seconds)
+        self.engine.tick(self.t)
+        self.driver.drain()
+        return self.summaries[-1] if self.summaries else None
+
+    def tell(self, monitor, command, asset="a"):
+        self.engine.obey(monitor, asset, command, self.t)
+        self.driver.drain()
+
+    def save(self, whole=False):
+        self.engine.save(whole, self.t)
+        self.driver.drain()
+
+    def reload(self, source=None, **monitors):
+        self.save(whole=True)
+        self._configure(source, monitors or self._tables)
+        self.driver.configure(self.config, self)
+
+    def restart(self, source=None, clean=True, **monitors):
+        if clean:
+            self.engine.flush(self.t)
+            self.save(whole=True)
+        self._configure(source, monitors or self._tables)
+        self._start(self.t)
+
+    @property
+    def keys(self):
+        return () if self.unread else self.saved.keys()
+
+    def state(self, key):
+        return [] if self.unread else self.saved.get(key, [])
+
+    def pipeline(self, monitor, asset):
+        settings = self.config.monitors[monitor]
+        if not settings.learns:
+            trained = settings.kind in ("states", "sensors") and monitor not in self._models
+            model = healthy_model(settings.kind, settings.channels, self._step_s) if trained else None
+            return Pipeline(settings, self._models.get(monitor, model))
+        model = self.learnt.get(self.config.point(monitor, asset).key)
+        if model and all(model.fitted_with[key] == value for key, value in settings.fitted_with().items()):
+            return Pipeline(settings, model)
+        return Pipeline(settings, learning=self.config.share(monitor))
+
+    def _configure(self, source, tables):
+        self._tables = tables
+        self._source = source or getattr(self, "_source", {})
+        monitors = {
+            name: read_monitor({"asset": "a", "source": "s", **t}, name) for name, t in tables.items()
+        }
+        sources = {
+            own.source: MqttSettings(kind="mqtt", **{"topic": "t", **self._source})
+            for own in monitors.values()
+        }
+        mqtt = UplinkSettings(publish_every_s=self._every_s)
+        self.config = Config(NodeSettings(id="pi"), mqtt, sources, monitors, Path(), tables)
+
+    def _start(self, now):
+        self.driver = Driver(
+            self.config, self, now, self._take, lambda f, m: self.learnt.update({f.point.key: m})
+        )
+
+    def _take(self, output):
+        states = {}
+        match output:
+            case Reported(point, result):
+                at = round(self.t, 3) if hasattr(self, "driver") else 0
+                self.results.setdefault(point.key, []).append({"t": at, **result.fields()})
+            case Event(point, change, at, states):
+                self.events.append({"t": at, "asset": point.asset, **change.fields(point.monitor, None)})
+            case SummedUp(asset, summary):
+                self.summaries.append({"asset": asset, **asdict(summary)})
+            case Save(states):
+                pass
+            case Removed(key):
+                self.learnt.pop(key, None)
+            case Note():
+                self.notes.append(output)
+            case Crashed(_, error):
+                if not isinstance(error, ZeroDivisionError):  # which tests put in on purpose
+                    raise error
+        if not self.unread:
+            self.saved = {key: parts for key, parts in (self.saved | states).items() if parts}
