@@ -145,7 +145,7 @@ def classifier(folder: Path) -> None:
         cycles = np.array(list(csv.reader(file))[1:])
     settings, readings = read_features({"kind": "pca"}, ""), cycles[:, 2:].astype(float)
     reduction = make_features(settings, 60)
-    reduction.load(Model({}, fit_pca(settings, readings)[0]))
+    reduction.load(Model({}, fit_pca(settings, readings).arrays))
     streams = {"hydraulic, `pca`": (reduction.extract(readings, readings[:, 0]).values, cycles[:, 1])}
 
     records = public_runs("bearing-cwru/vibration.csv.gz", ("load_hp", "fault"), ("accel",))

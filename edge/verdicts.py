@@ -12,6 +12,7 @@ Verdict = Literal["ok", "watch", "maintain", "act"]
 VERDICTS: tuple[Verdict, ...] = ("ok", "watch", "maintain", "act")  # from best to worst
 OK, WATCH, MAINTAIN, ACT = range(4)  # their places there
 Cause = Literal["machine", "sensor", "data"]
+FIRST_DATE_S = 1e8  # in 1973. An earlier time counts from the start of a file
 NO_DATA = ("stale", "bad")  # the qualities at which a result says nothing about the machine
 
 

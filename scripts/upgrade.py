@@ -124,7 +124,10 @@ def work_and_upgrade(site, link, old):
     cycles(site, 0, 60)
     until(lambda: "pump-1: maintain" in site.log and "cell: maintain" in site.log)
     site.stop()
-    models = {path: path.read_bytes() for path in site.folder.rglob("*.model")}
+    models = {
+        path: path.read_bytes()
+        for path in (*site.folder.glob("*.model"), *site.folder.glob("edge.state/models/*.model"))
+    }
 
     link.mode = "open"
     site.start()

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from msgspec import Struct
 
 from edge.errors import SettingError, suggest
@@ -11,12 +12,24 @@ from edge.monitors.prognosis import DEGRADING, FAILED, Prognoser
 from edge.monitors.results import Health, Prognosis, Result
 from edge.monitors.sensors import DEVIATING
 from edge.monitors.states import UNKNOWN
-from edge.verdicts import ACT, MAINTAIN, NO_DATA, OK, VERDICTS, WATCH, Cause, and_list, life_text
+from edge.verdicts import (
+    ACT,
+    FIRST_DATE_S,
+    MAINTAIN,
+    NO_DATA,
+    OK,
+    VERDICTS,
+    WATCH,
+    Cause,
+    and_list,
+    life_text,
+)
 
 MOST_SUSPECTS = 64
 
 # Unless the config gives lives: the share of the whole life that is left before `jitp`, for each verdict.
 _SHARES_LEFT = (0.25, 0.1, 0.02)
+_FIRST_DATE_MS = 1000 * FIRST_DATE_S
 _HEALTHY_CLASSES = ("ok", "good", "healthy")
 
 
@@ -71,6 +84,9 @@ class Rules:
             doubt = sum(p for name, p in result.p.items() if self._levels[name] != OK)
             return standing if doubt > 0.5 - self._alarm.hysteresis else NOTHING
         suspects = tuple(result.suspects or ())
+        if suspects and isinstance(result.drift, float) and isinstance(result.drift_since, int):
+            why = _drifting(suspects, result.drift, result.drift_since)
+            return Finding(level, why, "sensor" if result.cause == "sensor" else "machine", suspects)
         if result.cause == "sensor":
             return Finding(level, _check_sensor(result, suspects), "sensor", suspects)
         if state not in (UNKNOWN, DEVIATING):
@@ -101,6 +117,14 @@ class Rules:
         else:
             why = f"expects failure in about {life_text(result.rul, result.unit)}; plan for {soonest}"
         return Finding(level, f"Monitor {self._name} {why}", "machine", self._channels)
+
+
+def _drifting(suspects: tuple[str, ...], size: float, since_ms: int) -> str:
+    day = np.datetime64(since_ms, "ms").astype("datetime64[D]")
+    since = f"since {day}" if since_ms > _FIRST_DATE_MS else "for some time"
+    side = "above" if size > 0 else "below"
+    why = f"{suspects[0]} is {abs(size):.3g} {side} what is expected, and has been drifting {since}"
+    return f"{why}; {and_list(suspects[1:])} too" if suspects[1:] else why
 
 
 def _check_sensor(result: Health, suspects: tuple[str, ...]) -> str:

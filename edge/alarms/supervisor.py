@@ -40,7 +40,7 @@ class Supervisor:
         self.clock_s = 0.0  # the time that it has counted in all
         self._name, self._settings, self._stale_after_s = name, settings, stale_after_s
         self._arrivals, self._steps = Rhythm(record.arrival_s), Rhythm()
-        self._sight = Sight(settings.channels, record.alarm.blind.suspects, record.blind_s, record.sight_s)
+        self._sight = Sight(settings.watched, record.alarm.blind.suspects, record.blind_s, record.sight_s)
         self._changes: list[tuple[float, Change]] = []
         self._stale_at = now + (max(stale_after_s - record.blind_s, 0.0) if stale_after_s else STALE_S)
         self._looked, self._looked_data_s = now, math.nan
@@ -75,9 +75,9 @@ class Supervisor:
         return timing | {"blind_s": float(blind_s // _WORTH_SAVING_S * _WORTH_SAVING_S)}
 
     def apply(self, settings: MonitorSettings, stale_after_s: float | None, now: float) -> None:
-        if settings.channels != self._settings.channels:
+        if settings.watched != self._settings.watched:
             sight = self._sight
-            self._sight = Sight(settings.channels, tuple(sight.lost), sight.blind_s, sight.usual_s)
+            self._sight = Sight(settings.watched, tuple(sight.lost), sight.blind_s, sight.usual_s)
             self._sight.lose(sight.reason)
         self._settings, self._stale_after_s = settings, stale_after_s
         if self._arrivals.last is not None:

@@ -9,6 +9,7 @@ from edge.analysis.dataset import Dataset
 from edge.analysis.scorecard import MOST_PLOTS, Plot, Scorecard, mean
 from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
+from edge.monitors.adaptive import Adaptive
 from edge.monitors.sensors import Sensors
 from edge.progress import progress
 from edge.samples import Block, Bools, Floats
@@ -39,28 +40,35 @@ def fault_errors(misses: Floats, offsets: Floats) -> tuple[Floats, Floats, Float
 
 def estimates(pipeline: Pipeline, block: Block) -> tuple[Floats, Bools]:
     """Each row's estimates, and whether each sensor was named."""
+    channels = pipeline.settings.channels
     results = [pipeline.result().fields() for _ in pipeline.feed(block, every=True)]
     values = np.array([list(result["estimate"].values()) for result in results], dtype=np.float64)
-    return values, np.array([[name in result["suspects"] for name in block.channels] for result in results])
+    return values, np.array([[name in result["suspects"] for name in channels] for result in results])
 
 
 def score_sensors(
     dataset: Dataset, make_pipeline: Callable[[], Pipeline], cases: int, seed: int
 ) -> Scorecard:
     monitor = make_pipeline().monitor
-    assert isinstance(monitor, Sensors)
+    # With conditions, the filter's own units are those of what is left.
+    if isinstance(monitor, Adaptive):
+        unit = monitor.behaviour.spread
+    else:
+        assert isinstance(monitor, Sensors)
+        unit = monitor.unit
+    channels = dataset.settings.channels
     errors: list[list[float | None]] = []
     named, falsely_named = [], []
     plots: list[Plot] = []
     runs = list(_runs(dataset))
     for name, block in runs:
-        faults = list(injected_faults(len(block), len(block.channels), cases, seed))
+        faults = list(injected_faults(len(block), len(channels), cases, seed))
+        truth_values = block.columns(channels)
         for case, offsets in enumerate(progress(faults, f"{name}: cases")):
-            readings = block.values + offsets * monitor.unit
+            readings = block.values.copy()
+            readings[:, : len(channels)] += offsets * unit  # its conditions come after them
             estimate, blamed = estimates(make_pipeline(), replace(block, values=readings))
-            errors.append(
-                [mean(part) for part in fault_errors((estimate - block.values) / monitor.unit, offsets)]
-            )
+            errors.append([mean(part) for part in fault_errors((estimate - truth_values) / unit, offsets)])
             named.append(blamed[np.abs(offsets) >= 3])
             falsely_named.append(blamed[offsets == 0])
             for at in np.flatnonzero(offsets.any(axis=0))[: MOST_PLOTS - len(plots)]:

@@ -2,7 +2,8 @@
 
 import datetime
 
-FIRST_DATE_S = 1e8  # in 1973. An earlier time counts from the start of a file
+from edge.verdicts import FIRST_DATE_S
+
 DAY_S = 86_400.0
 YEAR_S = 365.25 * DAY_S
 

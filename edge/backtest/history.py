@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edge.analysis.dataset import UNTIMED, Dataset
-from edge.analysis.timing import FIRST_DATE_S, date_text
+from edge.analysis.timing import date_text
 from edge.engine.seconds import by_seconds
 from edge.errors import EdgeError
 from edge.samples import Block
+from edge.verdicts import FIRST_DATE_S
 
 log = logging.getLogger(__name__)
 

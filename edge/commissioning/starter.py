@@ -10,6 +10,7 @@ from string import Template
 
 import numpy as np
 
+from edge.analysis.conditions import likely_conditions
 from edge.commissioning import ports
 from edge.commissioning.sample import Sample, tells_age
 from edge.commissioning.spelling import source_table, toml_line
@@ -157,6 +158,14 @@ def _turbine(draft: Draft) -> None:
             f"there are {len(draft.sent)} channels, and a monitor takes {MOST_SENSORS}; choose some with --channels"
         )
     draft.watched = draft.sent
+    sample = draft.options.sample
+    rows = np.column_stack([sample.readings(name) for name in draft.sent]) if sample else None
+    found = likely_conditions(draft.sent, rows)
+    draft.offer("conditions", found or ["load", "ambient"], "move them here from `channels`")
+    if found:
+        draft.guesses.append(
+            f"{listing(found)}: if that is load or weather, move it from `channels` to `conditions`."
+        )
 
 
 def _wear(draft: Draft) -> None:

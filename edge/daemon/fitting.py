@@ -29,7 +29,7 @@ class Request(msgspec.Struct):
 
     table: dict[str, Any]  # the monitor's, as in the config
     path: str
-    arrays: list[tuple[tuple[int, ...], bytes]]  # values, activity and times, as float64
+    arrays: list[tuple[tuple[int, ...], bytes]]  # values, activity, times and any conditions, as float64
 
 
 @dataclass(eq=False)
@@ -68,7 +68,8 @@ class Fitter:
 
         name, seen = fit.point.monitor, fit.seen
         path = files.models.learnt(name, files.config.monitors[name], fit.point.asset)
-        arrays = [(array.shape, array.tobytes()) for array in (seen.values, seen.activity, seen.times)]
+        parts = seen.values, seen.activity, seen.times, *([] if seen.side is None else [seen.side])
+        arrays = [(array.shape, array.tobytes()) for array in parts]
         request = msgspec.msgpack.encode(Request(files.config.tables[name], str(path), arrays))
         child = self._child = _Child(fit, path)
         try:

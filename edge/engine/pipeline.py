@@ -10,7 +10,7 @@ import numpy as np
 
 from edge.features import Features, Observations
 from edge.modelfile import Model
-from edge.monitors import MONITORS, Monitor, MonitorSettings, Result
+from edge.monitors import Monitor, MonitorSettings, Result, make_monitor
 from edge.monitors.baseline import Baseline
 from edge.samples import Block, Floats, Ints
 
@@ -101,6 +101,7 @@ class Pipeline:
             used, urgent = self.monitor.step(seen if stop - done == count else seen[done:stop])
             done += used
             self.seen, self._done = seen, done
+            self.front.features.attend(done - 1)
             yield Progress(int(seen.rows[done - 1]), urgent)
 
     @property
@@ -138,7 +139,7 @@ class Pipeline:
         else:
             if self.model is not None:
                 features.load(self.model)
-            self.monitor = MONITORS[self.settings.kind](self.settings, features, self.model)
+            self.monitor = make_monitor(self.settings, features, self.model)
         self.front = FrontEnd(self.settings, features)
 
 

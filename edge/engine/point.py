@@ -369,8 +369,10 @@ class Point:
             return {}
         waveform = self.pipeline.front.features.window > 1
         self._frozen.note(activity, waveform)
-        unseen = dict.fromkeys(self._frozen.values, _FROZEN)
-        if quality != "good" or self.settings.features.kind == "pca":  # which fills in what is missing
+        unseen = dict.fromkeys(self._frozen.values, _FROZEN) | dict.fromkeys(
+            self.pipeline.monitor.lacking, _MISSING
+        )
+        if quality != "good" or self.settings.features.kind == "pca":  # which may fill in what is missing
             for name, level, read in zip(self.settings.channels, activity.tolist(), self._read, strict=True):
                 if math.isnan(level) and not read:
                     unseen[name] = _MISSING

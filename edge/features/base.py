@@ -11,6 +11,8 @@ from edge.modelfile import Model
 from edge.samples import Floats, Ints
 from edge.settings import Settings
 
+_FAIR_PART = 0.2  # of the worst channel's blame
+
 MIXED = -1  # the origin of a feature that draws on several channels
 
 
@@ -109,6 +111,16 @@ class Features(ABC):
     def blame(self, deviations: Floats) -> Floats:
         """How much of a vector's squared deviations, in standard units, is down to each channel."""
         return np.bincount(self.origins, deviations**2, self.channels).astype(np.float64)
+
+    def attend(self, index: int) -> None:  # noqa: B027 - most kinds need only the deviations
+        """`blame` will be asked about this one of the vectors last extracted."""
+
+    def most_to_blame(self, deviations: Floats) -> list[int]:
+        """The channels with a fair part of the blame, the worst first."""
+        blame = self.blame(deviations)
+        return [
+            at for at in np.argsort(-blame, kind="stable").tolist() if blame[at] > _FAIR_PART * blame.max()
+        ]
 
     def load(self, model: Model) -> None:  # noqa: B027 - most kinds learn nothing
         """Take what training found."""

@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from edge.errors import SettingError
 from edge.features.base import MIXED, Features, FeatureSettings, Observations
-from edge.kernels.linalg import project
+from edge.kernels.linalg import leave, project
 from edge.modelfile import Model
 from edge.samples import Floats
 
@@ -27,7 +27,11 @@ class PcaSettings(FeatureSettings, frozen=True, kw_only=True):
 
 
 class Pca(Features):
-    """Each component has unit variance over the training data. A missing input counts as its mean."""
+    """Each component has unit variance over the training data. A missing input counts as its mean.
+
+    One more feature, `residual`, is the logarithm of what the components leave, so that no fault can hide there.
+    A model of the first release has none.
+    """
 
     settings_type = PcaSettings
     needs_model = True
@@ -42,11 +46,15 @@ class Pca(Features):
                 "features.components",
                 f"is {settings.components}, but there are only {self.inner.size} inputs",
             )
-        self.kernels, self.window = (*self.inner.kernels, project), self.inner.window
+        self.kernels, self.window = (*self.inner.kernels, project, leave), self.inner.window
         self.names = tuple(f"pc{at + 1}" for at in range(settings.components))
         self.origins = np.full(settings.components, MIXED)
         self._centre = np.zeros(self.inner.size)
         self._axes = self._loadings = np.eye(settings.components, self.inner.size)
+        self._weights: Floats | None = None  # of the inputs, if there is a residual
+        self._usual_left = np.zeros(3)  # the least sum of squares, and its logarithm's mean and spread
+        self._inputs, self._latest = np.zeros((1, self.inner.size)), 0
+        self._work = np.zeros(self.inner.size)
 
     @property
     def untrained(self) -> Features:
@@ -54,21 +62,44 @@ class Pca(Features):
 
     def load(self, model: Model) -> None:
         self._centre = model.array("pca_centre", self.inner.size)
-        self._axes = model.array("pca_axes", self.size, self.inner.size)
-        self._loadings = model.array("pca_loadings", self.size, self.inner.size)
+        components = len(self._axes)
+        self._axes = model.array("pca_axes", components, self.inner.size)
+        self._loadings = model.array("pca_loadings", components, self.inner.size)
+        if "pca_weights" in model.arrays:
+            self._weights, self._usual_left = (
+                model.array("pca_weights", self.inner.size),
+                model.array("pca_left", 3),
+            )
+            self.names, self.origins = (*self.names[:components], "residual"), np.full(components + 1, MIXED)
 
     def extract(self, samples: Floats, times: Floats) -> Observations:
         seen = self.inner.extract(samples, times)
+        if len(seen):
+            self._inputs, self._latest = seen.values, 0
         seen.values = self.reduce(seen.values)
         return seen
 
     def reduce(self, values: Floats) -> Floats:
-        reduced = np.empty((len(values), self.size))
+        reduced = np.empty((len(values), len(self._axes)))
         project(values, self._centre, self._axes, reduced)
-        return reduced
+        if self._weights is None:
+            return reduced
+        left = np.empty((len(values), 1))
+        leave(values, self._centre, self._weights, self._loadings, self._work, left)
+        least, mean, spread = self._usual_left
+        return np.hstack([reduced, (np.log(left + least) - mean) / spread])
 
     def blame(self, deviations: Floats) -> Floats:
-        return self.inner.blame(deviations @ self._loadings)
+        blame = self.inner.blame(deviations[: len(self._loadings)] @ self._loadings)
+        if self._weights is None:
+            return blame
+        scaled = (self._inputs[self._latest] - self._centre) * self._weights
+        left = scaled - self._loadings @ scaled @ self._loadings
+        size = np.linalg.norm(left)
+        return blame + self.inner.blame(deviations[-1] * left / size) if 0 < size < np.inf else blame
+
+    def attend(self, index: int) -> None:
+        self._latest = index
 
     def need(self, vectors: int = 1) -> str:
         return self.inner.need(vectors)

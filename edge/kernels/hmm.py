@@ -16,6 +16,7 @@ ENTER_RATE = 1  # a second, from normal
 LEAVE_RATE = 2  # a second, to any other state
 LEVEL = 3  # a known state's log density at which "unknown" is as likely
 _EVIDENCE = 4
+NORMAL_DENSITY = _EVIDENCE  # in its first column: the log density of the last row
 _PRIOR = 5
 CHAIN_ROWS = 6
 

@@ -78,6 +78,26 @@ def project(values: Floats, centre: Floats, axes: Floats, out: Floats) -> None:
             out[row, k] = total if 2 * present >= len(centre) else math.nan
 
 
+@kernel("void(M, V, V, M, V, M)")
+def leave(values: Floats, centre: Floats, weights: Floats, axes: Floats, work: Floats, out: Floats) -> None:
+    """out[:, 0] = the sum of squares of (values - centre) * weights that orthonormal `axes` leave.
+
+    It is NaN if a value is missing, whose stand-in would itself be left over. work: like centre.
+    """
+    for row in range(values.shape[0]):
+        total = 0.0
+        for i in range(len(centre)):
+            value = values[row, i]
+            work[i] = (value - centre[i]) * weights[i] if abs(value) < LARGEST_READING else math.nan
+            total += work[i] * work[i]
+        for k in range(axes.shape[0]):
+            along = 0.0
+            for i in range(len(centre)):
+                along += axes[k, i] * work[i]
+            total -= along * along
+        out[row, 0] = 0.0 if total < 0.0 else total
+
+
 @inlined
 def largest_at(values: Floats) -> int:
     """numpy's argmax, which kernels cannot call."""

@@ -16,7 +16,9 @@ JUMP_LIMIT = 1  # on the filter's miss, likewise
 LEAST_SD = 2  # added to a residual's own
 PERSISTENCE = 3  # correlation of a healthy residual with the one before
 STEP_LIMIT = 4  # on the change from one reading to the next
-LIMIT_ROWS = 5
+MODEL_ROWS = 5  # a model's `limits` has these
+TAILS = 5  # degrees of freedom of a Student's t, which doubts a residual if the other sensors are strange too; or 0
+LIMIT_ROWS = 6
 
 # Rows of `ledger`, which has a column for each sensor.
 DISTRUSTED = 0  # for how many readings in a row
@@ -108,7 +110,9 @@ def _residuals(
             mean += weight * residuals[j, i]
             square += weight * (variances[j, i] + residuals[j, i] ** 2)
         ledger[RESIDUAL, i] = mean / total
-        ledger[RESIDUAL_VARIANCE, i] = (
+        tails = limits[TAILS, i]
+        strangeness = max((tails + ledger[_REST, i]) / (tails + d), 1.0) if tails > 0.0 else 1.0
+        ledger[RESIDUAL_VARIANCE, i] = strangeness * (
             max(square / total - (mean / total) ** 2, 0.0) + limits[LEAST_SD, i] ** 2
         )
         ledger[SCORE, i] = (

@@ -1,6 +1,10 @@
 """The methods: feature vectors in, results out."""
 
+from edge.features import Features
+from edge.modelfile import Model
+from edge.monitors.adaptive import Adaptive, is_adaptive
 from edge.monitors.base import Monitor, MonitorSettings
+from edge.monitors.baseline import BaselineSettings
 from edge.monitors.classifier import Classifier
 from edge.monitors.degradation import Degradation
 from edge.monitors.results import Result
@@ -16,4 +20,20 @@ MONITORS: dict[str, type[Monitor]] = {
     "degradation": Degradation,
 }
 
-__all__ = ["MONITORS", "Monitor", "MonitorSettings", "Result"]
+
+def make_monitor(settings: MonitorSettings, features: Features, model: Model | None) -> Monitor:
+    monitor = MONITORS[settings.kind](settings, features, model)
+    if (
+        isinstance(monitor, (States, Sensors))
+        and isinstance(settings, BaselineSettings)
+        and model is not None
+    ):
+        return (
+            Adaptive(monitor, settings, features, model)
+            if is_adaptive(settings, features, model)
+            else monitor
+        )
+    return monitor
+
+
+__all__ = ["MONITORS", "Monitor", "MonitorSettings", "Result", "make_monitor"]

@@ -92,6 +92,11 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         return None
 
     @property
+    def watched(self) -> tuple[str, ...]:
+        """The channels whose loss is an alarm."""
+        return self.channels
+
+    @property
     def life_unit(self) -> str | None:
         """Of a prognosis."""
         return None
@@ -184,6 +189,11 @@ class Monitor(ABC):
     def ignoring(self) -> str:
         """Why it did not take in the latest observation in full, though that was usable."""
         return ""
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        """The conditions that the latest observation was without."""
+        return ()
 
     @property
     def undecided(self) -> bool:

@@ -1,19 +1,23 @@
 """Stands in for a monitor that has no model yet, and gathers the healthy data to fit one to."""
 
+import itertools
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta
 
 from edge.cadence import LONGEST_BURST_S, USUAL_INTERVALS
-from edge.errors import SettingError
+from edge.errors import SettingError, suggest
 from edge.features import Features, Observations
 from edge.monitors.base import LEARNING, OFF, Monitor, MonitorSettings, Snapshot, scalars
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats, usable
-from edge.settings import duration_s
+from edge.settings import Channels, Positive, check_distinct, duration_s
 
 MOST_VALUES = 1 << 18  # 2 MiB
+MOST_CONDITIONS = 32
+FEWEST_TO_ADAPT = 30  # vectors
 
 _STRETCHES = 64  # of consecutive vectors, in a full baseline
 _LONGEST_STEP_S = 5.0  # a longer one counts only if it is usual for the source
@@ -25,9 +29,29 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
     """Of a kind that can be fitted to healthy data alone."""
 
     learn: int | str | None = None
+    conditions: Channels = ()
+    min_deviation: Positive | dict[str, Positive] | None = None
+    confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_distinct("conditions", self.conditions)
+        if len(self.conditions) > MOST_CONDITIONS:
+            raise SettingError(
+                "conditions", f"has {len(self.conditions)} names, and the limit is {MOST_CONDITIONS}"
+            )
+        for name in self.conditions:
+            if name in self.channels:
+                raise SettingError(
+                    "conditions", f"has {name!r}, which is also in channels; list it only here"
+                )
+        if self.min_deviation is not None and self.features.kind != "rows":
+            raise SettingError("min_deviation", "is in a channel's own unit, so it cannot apply to features")
+        for name in self.min_deviation if isinstance(self.min_deviation, dict) else ():
+            if name not in self.channels:
+                raise SettingError(
+                    f"min_deviation.{name}", f"is not a channel; {suggest(name, self.channels)}"
+                )
         if isinstance(self.learn, str):
             duration_s("learn", self.learn)
         elif self.learn is not None and self.learn < self.fewest_vectors:
@@ -42,7 +66,30 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
     @property
     def fewest_vectors(self) -> int:
         """That training can make a model from."""
-        return max(10, 2 * getattr(self.features, "components", 0))
+        adapting = FEWEST_TO_ADAPT if self.conditions or self.min_deviation else 0
+        return max(10, 2 * getattr(self.features, "components", 0), adapting, 5 * len(self.conditions))
+
+    @property
+    def adapts(self) -> bool:
+        """False for a paper's own variant, which judges alone and learns nothing more."""
+        return True
+
+    @property
+    def side_channels(self) -> tuple[str, ...]:
+        return self.conditions
+
+    @property
+    def watched(self) -> tuple[str, ...]:
+        return (*self.channels, *self.conditions)
+
+    def least_deviations(self) -> Floats:
+        """For each channel; NaN where none is given."""
+        given = self.min_deviation
+        each = [given.get(name) if isinstance(given, dict) else given for name in self.channels]
+        return np.array(each, dtype=np.float64)
+
+    def fitted_with(self) -> dict[str, Any]:
+        return super().fitted_with() | ({"conditions": list(self.conditions)} if self.conditions else {})
 
 
 class Baseline(Monitor):
@@ -67,20 +114,25 @@ class Baseline(Monitor):
             else (_SEEN, settings.learn)
         )
         self._windowed = features.window > 1  # a row's activity is its size, and need not be kept
-        width = 1 + features.size + features.channels * self._windowed
+        width = 1 + features.size + features.channels * self._windowed + len(settings.conditions)
         self._stretch = max(
             int(share * MOST_VALUES) // width // _STRETCHES, -(-3 * self._fewest // _STRETCHES)
         )
-        self._rows = np.zeros((_STRETCHES * self._stretch, width))  # time, vector, activity
+        self._rows = np.zeros((_STRETCHES * self._stretch, width))  # time, vector, activity, conditions
         self._now_array, self._now = scalars(10)
         self._now[_STRIDE] = self._now[_SPANS] = 1
         self._sleep = np.zeros(2)
         self._paused = False
+        self._lacking: tuple[str, ...] = ()
         self._now[_LAST_TIME] = self._now[_LAST_STEP_S] = math.nan
 
     @property
     def stopped(self) -> bool:
         return bool(self._now[_STOPPED])
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        return self._lacking
 
     @property
     def progress(self) -> float:
@@ -98,13 +150,17 @@ class Baseline(Monitor):
     def gathered(self) -> Observations:
         rows = self._rows[: int(self._now[_KEPT])].copy()
         values = rows[:, 1 : 1 + self._size]
-        activity = rows[:, 1 + self._size :] if self._windowed else np.abs(values)
-        return Observations(values, activity, rows[:, 0], np.arange(len(rows)))
+        end = rows.shape[1] - len(self._settings.conditions)
+        activity = rows[:, 1 + self._size : end] if self._windowed else np.abs(values)
+        side = rows[:, end:] if self._settings.conditions else None
+        return Observations(values, activity, rows[:, 0], np.arange(len(rows)), side)
 
     def step(self, seen: Observations) -> tuple[int, bool]:
         now, stopped, sound = self._now, self._settings.stopped(seen), usable(seen.values)
         if self.progress < 1:
             self._gather(seen, ~stopped & sound.all(axis=1) & (not self._paused))
+        if seen.side is not None:
+            self._lacking = tuple(itertools.compress(self._settings.conditions, np.isnan(seen.side[-1])))
         before, now[_STOPPED], now[_PRESENT] = now[_STOPPED], bool(stopped[-1]), int(sound[-1].sum())
         return len(seen), bool(before != now[_STOPPED])
 
@@ -146,7 +202,8 @@ class Baseline(Monitor):
         }
         enough = (totals[counter] >= goal * now[_SPANS]) & (totals[_SEEN] >= self._fewest)
         end = int(enough.argmax()) + 1 if enough.any() else len(seen)
-        rows = np.column_stack([clock, seen.values, *([seen.activity] * self._windowed)])
+        sides = [] if seen.side is None else [seen.side]
+        rows = np.column_stack([clock, seen.values, *([seen.activity] * self._windowed), *sides])
         self._keep(rows[:end][wanted[:end]])
         now[_RUNNING_S] = totals[_RUNNING_S][end - 1]
 

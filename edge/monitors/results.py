@@ -27,6 +27,10 @@ class Health(_Result, frozen=True, kw_only=True):
     cause: Literal["machine", "sensor"] | UnsetType | None = UNSET
     mode: str | UnsetType | None = UNSET
     progress: float | UnsetType = UNSET
+    distance: float | UnsetType | None = UNSET
+    new_conditions: bool | UnsetType = UNSET
+    drift: float | UnsetType | None = UNSET
+    drift_since: int | UnsetType | None = UNSET  # milliseconds UTC
 
     @property
     def headline(self) -> str:

@@ -32,7 +32,6 @@ class SensorsSettings(BaselineSettings, frozen=True, kw_only=True):
     cross_check: bool = True
     iterations: Annotated[int, Meta(ge=1, le=50)] = 3
     tolerance: Positive = 1.0
-    confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,7 +44,11 @@ class SensorsSettings(BaselineSettings, frozen=True, kw_only=True):
 
     @property
     def fewest_vectors(self) -> int:
-        return max(50, 10 * len(self.channels))
+        return max(50, 10 * len(self.channels), super().fewest_vectors)
+
+    @property
+    def adapts(self) -> bool:
+        return self.cross_check
 
     def fitted_with(self) -> dict[str, Any]:
         own = {"modes": self.modes, "stacked": self.stacked, "transition_mode": self.transition_mode}
@@ -77,13 +80,15 @@ class Sensors(Monitor):
             model.array("precisions", modes, d, d),
             model.array("peaks", modes),
         )
-        self._limits = model.array("limits", suspects.LIMIT_ROWS, d)
+        self._limits = np.zeros((suspects.LIMIT_ROWS, d))
+        self._limits[: suspects.MODEL_ROWS] = model.array("limits", suspects.MODEL_ROWS, d)
+        self._limits[suspects.TAILS] = model.array("tails", 1) if "tails" in model.arrays else 0.0
         if min(self.unit.min(), self._floors.min(), self._shares.min(), self._limits[:2].min()) <= 0:
             raise EdgeError("the model's scales are not positive; train it again")
         self._limits[[suspects.DRIFT_LIMIT, suspects.JUMP_LIMIT, suspects.STEP_LIMIT]] *= settings.tolerance
         self._strange = model.array("strange", 1)[0] * settings.tolerance**2
         self._gates = self._limits[suspects.JUMP_LIMIT] * settings.cross_check
-        self._few = max(d // 3, 1)  # more suspects than this point to the machine
+        self._few = max(d // 3, 1)
         self._most = min(max(d // 2, self._few + 1), max(d - 1, 1))
 
         self._belief = self._shares.copy(), self._centres.copy(), stationary.copy()
@@ -116,7 +121,7 @@ class Sensors(Monitor):
         return bool(self._now[_STOPPED])
 
     def step(self, seen: Observations) -> tuple[int, bool]:
-        before = self._state_name()
+        before = self.state_name
         readings = np.maximum(
             np.minimum((seen.values - self.offset) / self.unit, _FARTHEST_SD), -_FARTHEST_SD
         )
@@ -125,15 +130,15 @@ class Sensors(Monitor):
             self._now[_STOPPED] = stopped
             if not stopped:
                 self._observe(readings[index], float(seen.times[index]))
-            if self._state_name() != before:
+            if self.state_name != before:
                 return index + 1, True
         return len(seen), False
 
     def result(self) -> Health:
-        state, channels = self._state_name(), self._settings.channels
+        state, channels = self.state_name, self._settings.channels
         watching = state in (NORMAL, DEVIATING)
         named = self._named() if watching else []
-        machine = state == DEVIATING and (len(named) > self._few or self._is_strange())
+        machine = state == DEVIATING and (not self.is_few(len(named)) or self._is_strange())
         if machine and not named:
             named = np.flatnonzero(np.abs(self._reading) >= 0.5 * np.nanmax(np.abs(self._reading))).tolist()
         estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self.offset).tolist()
@@ -151,17 +156,26 @@ class Sensors(Monitor):
             suspects=[channels[at] for at in named],
             cause="machine" if machine else "sensor" if named else None,
             mode=self._modes[self._belief[0].argmax()] if watching else None,
+            distance=min(score, _FARTHEST_SD) if watching else None,
         )
 
     def evidence(self) -> Evidence | None:
         """Each reading, beside what the other trusted sensors say of it."""
-        if self._state_name() not in (NORMAL, DEVIATING):
+        if self.state_name not in (NORMAL, DEVIATING):
             return None
         channels, readings = self._settings.channels, self._reading * self.unit + self.offset
         residual, variance = self.ledger[[suspects.RESIDUAL, suspects.RESIDUAL_VARIANCE]]
         return Evidence(
             channels, channels, readings, readings - residual * self.unit, variance**0.5 * self.unit
         )
+
+    def is_few(self, suspects: int) -> bool:
+        """More point to the machine."""
+        return suspects <= self._few
+
+    def without_dead(self, values: Floats, activity: Floats) -> Floats:
+        """A reading is never flat."""
+        return values
 
     def usual_activity(self) -> tuple[Floats, Floats]:
         return np.abs(self.offset), self.unit
@@ -173,7 +187,8 @@ class Sensors(Monitor):
     def _is_strange(self) -> bool:
         return bool(self._now[_STRANGE] >= self._settings.confirm)
 
-    def _state_name(self) -> str:
+    @property
+    def state_name(self) -> str:
         if self._now[_STOPPED] or not self._now[_STARTED]:
             return OFF if self._now[_STOPPED] else LEARNING
         return DEVIATING if self._named() or self._is_strange() else NORMAL

@@ -28,7 +28,8 @@ _STOP_EVERY_S = 8 * _HOUR_S
 # Nothing is known of a machine at the start, so the first window may name a fault by itself.
 _FAULTY_AT_START = 0.02
 
-_MOST_SUSPECTS = 3
+MOST_SUSPECTS = 3
+_FARTHEST = 1e6
 
 _UNSEEN, _RUNNING, _STOPPED = range(3)
 
@@ -37,10 +38,13 @@ class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
     false_alarms_per_year: Positive = 4.0
     mtbf_h: Positive = 720.0
     fault_duration_h: Positive = 1.0
-    confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
     unknown: Literal["calibrated", "uniform"] = "calibrated"
     follow_drift: bool = True
     max_modes: Annotated[int, Meta(ge=1, le=16)] = 6
+
+    @property
+    def adapts(self) -> bool:
+        return self.follow_drift and self.unknown == "calibrated"
 
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "max_modes": self.max_modes, "follow_drift": self.follow_drift}
@@ -51,6 +55,7 @@ class States(Monitor):
     topic = "health"
     needs_model = True
     kernels = (hmm.hmm_filter,)
+    newer = ("density",)
 
     def __init__(self, settings: StatesSettings, features: Features, model: Model | None) -> None:
         assert model is not None
@@ -89,6 +94,8 @@ class States(Monitor):
         if OFF in self._names:
             self._chain[[hmm.ENTER_RATE, hmm.LEAVE_RATE], self._names.index(OFF)] = 1 / _STOP_EVERY_S
         self._chain[hmm.LEVEL, :-1] = _unknown_levels(settings, model)
+        self._top = float(self._peaks[self._owners == 0].max())
+        self._chain[hmm.NORMAL_DENSITY] = self._top
         self._clock_s = np.full(1, np.nan)
         self._last = np.array([_UNSEEN, 0])  # what the machine was doing, and the features present
         self._latest = np.full(size, np.nan)
@@ -101,6 +108,12 @@ class States(Monitor):
     @property
     def stopped(self) -> bool:
         return bool(self._last[0] == _STOPPED) or self._names[self._chain[hmm.PROBABILITY].argmax()] == OFF
+
+    @property
+    def state_name(self) -> str:
+        if self._last[0] != _RUNNING:
+            return OFF if self._last[0] == _STOPPED else LEARNING
+        return self._names[self._chain[hmm.PROBABILITY].argmax()]
 
     def step(self, seen: Observations) -> tuple[int, bool]:
         before = self._last[0]
@@ -117,7 +130,7 @@ class States(Monitor):
 
         likeliest = self._chain[hmm.PROBABILITY].argmax()
         used, self._last[1] = hmm.hmm_filter(
-            self._without_dead_channels(seen),
+            self.without_dead(seen.values, seen.activity),
             seen.times,
             self._means,
             self._factors,
@@ -139,11 +152,23 @@ class States(Monitor):
         doing, present = self._last
         quality = quality_of(present, self._means.shape[1])
         p = dict(zip(self._names, self._chain[hmm.PROBABILITY].tolist(), strict=True))
-        state = max(p, key=p.__getitem__) if doing == _RUNNING else LEARNING
+        state = self.state_name
         if doing == _STOPPED:
-            state, p = OFF, dict.fromkeys(p, 0.0) | {OFF: 1.0}
+            p = dict.fromkeys(p, 0.0) | {OFF: 1.0}
         suspects = self._suspects() if state == UNKNOWN else []
-        return Health(state=state, quality=quality, p=p, suspects=suspects)
+        distance = self._distance() if doing == _RUNNING else None
+        return Health(state=state, quality=quality, p=p, suspects=suspects, distance=distance)
+
+    def without_dead(self, values: Floats, activity: Floats) -> Floats:
+        """A waveform that has gone perfectly flat is a dead sensor, not a failed machine. The last axes are
+        features and channels."""
+        if not self._watch_flat or activity.all():
+            return values
+        dead = (activity == 0) & self._never_flat
+        dead = np.concatenate(
+            [dead, dead.any(axis=-1, keepdims=True)], axis=-1
+        )  # for features of mixed origin
+        return np.where(dead.take(self._features.origins, axis=-1), np.nan, values)
 
     def evidence(self) -> Evidence | None:
         if self._last[0] != _RUNNING:
@@ -172,22 +197,19 @@ class States(Monitor):
         """The channels furthest from normal, the worst first."""
         residual, shift, limit = self._drift[[hmm.RESIDUAL, hmm.SHIFT, hmm.SHIFT_LIMIT]]
         lasting = np.divide(5 * shift, limit, out=np.zeros_like(shift), where=np.abs(shift) > 0.7 * limit)
-        blame = self._features.blame(np.hypot(residual / self._usual, lasting))
-        worst = np.argsort(-blame, kind="stable")[:_MOST_SUSPECTS]
-        return [self._settings.channels[at] for at in worst if blame[at] > 0.2 * blame.max()]
+        worst = self._features.most_to_blame(np.hypot(residual / self._usual, lasting))
+        return [self._settings.channels[at] for at in worst[:MOST_SUSPECTS]]
 
-    def _without_dead_channels(self, seen: Observations) -> Floats:
-        """A waveform that has gone perfectly flat is a dead sensor, not a failed machine."""
-        if not self._watch_flat or seen.activity.all():
-            return seen.values
-        dead = (seen.activity == 0) & self._never_flat
-        dead = np.column_stack([dead, dead.any(axis=1)])  # the last serves features of mixed origin
-        return np.where(dead.take(self._features.origins, axis=1), np.nan, seen.values)
+    def _distance(self) -> float:
+        """Of the latest row: 0 where normal is densest, and 1 where "unknown" is as likely."""
+        density, level = self._chain.item(hmm.NORMAL_DENSITY, 0), self._chain.item(hmm.LEVEL, 0)
+        return min(math.sqrt(max(self._top - density, 0.0) / max(self._top - level, 1e-9)), _FARTHEST)
 
     def _state(self) -> Snapshot:
         return {
             "p": self._chain[hmm.PROBABILITY],
             "drift": self._drift[: hmm.GAIN],
+            "density": self._chain[hmm.NORMAL_DENSITY, :1],
             "clock_s": self._clock_s,
             "last": self._last,
         }

@@ -41,6 +41,10 @@ class Health(Envelope, kw_only=True):
     cause: Literal["sensor", "machine"] | UnsetType | None = UNSET
     mode: Name | UnsetType | None = UNSET
     progress: Share | UnsetType = UNSET
+    distance: Life | UnsetType | None = UNSET
+    new_conditions: bool | UnsetType = UNSET
+    drift: Number | UnsetType | None = UNSET
+    drift_since: Annotated[int, Meta(description="Milliseconds UTC")] | UnsetType | None = UNSET
 
 
 class Prognosis(Envelope, kw_only=True):

@@ -157,7 +157,7 @@ def modified_ns(path: Path) -> int:
 
 
 def _check_fit(model: Model, settings: MonitorSettings, place: str, path: Path, advice: str) -> None:
-    for key, value in settings.fitted_with().items():
+    for key, value in ({"conditions": None} | settings.fitted_with()).items():  # left out if there are none
         if model.fitted_with.get(key) != value:
             now, then = (
                 json.dumps(v, default=repr, ensure_ascii=False) for v in (value, model.fitted_with.get(key))

@@ -29,8 +29,10 @@ def main() -> None:
 
 
 def _answer(request: Request) -> FitReport:
-    values, activity, times = (np.frombuffer(data).reshape(shape).copy() for shape, data in request.arrays)
-    seen = Observations(values, activity, times, np.arange(len(times)))
+    values, activity, times, *side = (
+        np.frombuffer(data).reshape(shape).copy() for shape, data in request.arrays
+    )
+    seen = Observations(values, activity, times, np.arange(len(times)), side[0] if side else None)
     model, report = fit_baseline(read_monitor(request.table, "monitor"), seen)
     try:
         if model is not None:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from edge.features import Features
 from edge.kernels import hmm
 from edge.samples import Bools, Floats, Ints
-from edge.training.mixture import choose_modes, cluster, column_sds, resolution
+from edge.training.mixture import choose_modes, cluster, column_sds, is_wide, resolution
 
 FEWEST_ROWS = 100
 
@@ -20,6 +20,7 @@ _WANDERING_GAIN, _STEADY_GAIN = 4.0, 1.0  # for the length of the training data
 _WANDERING_LEASH, _STEADY_LEASH = 100.0, 2.0  # standard deviations
 _LEAST_SHIFT_SD = 0.3  # of a running mean, as a share of the feature's own: no healthy machine is steadier
 _WORST_SHIFT_SD = 0.33  # as a share of the largest running mean in training
+_MOST_UNSEEN = 1.0  # of many features' slow covariance, for what the training data was too short to show
 _TIED = 0.98  # correlation of running means
 _INTERLEAVED = 0.05  # modes that pass into each other at this share of rows are one operating point
 
@@ -81,6 +82,7 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     slow -= slow.mean(axis=0)
     slow /= slow_sds + 1e-300
     together = slow.T @ slow / len(slow)
+    slow_covariance = together * np.outer(slow_sds, slow_sds)
     groups = connected_components(np.abs(together) > _TIED, directed=False)[1]
     together *= groups == groups[:, None]
     np.fill_diagonal(together, 1)
@@ -94,10 +96,16 @@ def habits(values: Floats, modes: Ints, features: Features) -> Habits:
     drift[hmm.SHIFT_LIMIT] = np.maximum(drift[hmm.SHIFT_LIMIT], _WORST_SHIFT_SD * farthest)
     # A feature that is dead still in one mode, as in a stopped machine, does not drift there.
     own_sds = np.array([column_sds(values[modes == mode]) for mode in range(len(anchors))])
+    unseen_covariance = together * np.sqrt(np.outer(unseen, unseen))
+    if is_wide(values):  # baselines of their own, and room of their own, would undo the ties
+        unseen_covariance = slow_covariance * min(
+            float(np.max(unseen / (slow_sds**2 + finest**2))), _MOST_UNSEEN
+        )
+        drift[[hmm.GAIN, hmm.SPEED]] = 0
     return Habits(
         drift,
         np.stack([anchors, np.where(wanders, 1, np.minimum(4 * own_sds / sds, 1))]),
-        together * np.sqrt(np.outer(unseen, unseen)),
+        unseen_covariance,
         wanders,
     )
 

@@ -26,6 +26,7 @@ _MOST_ROWS_TO_CHOOSE_MODES = 20_000
 _HELD_OUT_SHARE = 0.75
 _MODE_GAIN = 0.4  # in log density a row; less is only a density that is not quite Gaussian
 _SPIKE_SD = 8.0
+_MANY_FEATURES, _ROWS_TO_A_FEATURE = 16, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +100,18 @@ def column_sds(values: Floats) -> Floats:
     return np.asarray(np.sqrt(squares / len(values)))
 
 
+def is_wide(values: Floats) -> bool:
+    """Many features, and rows enough to know how they are tied. Then those ties are most of what shows a fault."""
+    rows, features = values.shape
+    return features > _MANY_FEATURES and rows >= _ROWS_TO_A_FEATURE * features
+
+
 def fit_gaussian(values: Floats, features: Features) -> tuple[Floats, Floats]:
-    """Mean and covariance, with correlations shrunk by d / (d + n), and no finer than can be read."""
+    """Mean and covariance, with correlations shrunk by d / (d + n) or its square, and no finer than can be read."""
     n, d = values.shape
     covariance = np.atleast_2d(np.cov(values.T)) if n > 1 else np.zeros((d, d))
     swing = features.common_swing(values)
-    shrink = max(d / (d + n), 1e-6)
+    shrink = max((d / (d + n)) ** (2 if is_wide(values) else 1), 1e-6)
     diagonal = shrink * np.diag(covariance) + resolution(features, values) ** 2
     return values.mean(axis=0), (1 - shrink) * covariance + np.diag(diagonal) + np.outer(swing, swing)
 

@@ -14,6 +14,7 @@ from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.features import Features
 from edge.modelfile import Model
+from edge.monitors.adaptive import Adaptive
 from edge.monitors.base import LEARNING, NORMAL, is_healthy, same_label
 from edge.monitors.states import UNKNOWN
 from edge.samples import Floats, usable
@@ -91,6 +92,8 @@ def _replay(pipeline: Pipeline, files: Iterable[Iterable[Piece]]) -> tuple[Float
             vectors.append(seen.values.copy())
             for at in range(len(seen)):
                 monitor.step(seen[at : at + 1])
+                if isinstance(monitor, Adaptive):  # its states are told by what the conditions leave
+                    vectors[-1][at] = monitor.steadied
                 states.append(monitor.result().headline)
             if len(states) > MOST_VECTORS:
                 raise EdgeError(
@@ -131,6 +134,9 @@ def _with_state(model: Model, label: str, known: Known) -> Model:
     if label == NORMAL:
         anchor = np.stack([density.means, np.ones_like(density.means)])
         arrays["anchors"] = np.concatenate([arrays["anchors"], anchor], axis=1)
+        if "behaviour_accepted" in arrays:
+            offset = density.means - arrays["behaviour_levels"][0]
+            arrays["behaviour_accepted"] = np.vstack([arrays["behaviour_accepted"], offset])
     if own.any():  # "unknown" must stay below what either the old modes or the new one accept
         levels = arrays["levels"][state] + math.log(1 - share), known.levels + math.log(share)
         arrays["levels"][state] = np.minimum(*levels)

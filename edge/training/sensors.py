@@ -22,6 +22,7 @@ _MOST_HELD_OUT_ROWS = 3000  # to a fold
 _MOST_ROWS_TO_A_LAW = 100_000  # more would not move a covariance
 _MOST_LEARNT_MODES = 6
 _LEAST_DEVIATION = 1e-4  # variance of a healthy sensor's reading about the truth, in standard units
+_TAILS = 4.0
 _LEAST_LIMIT = 4.5  # standard deviations
 _QUANTILE, _MARGIN, _STEP_MARGIN = 0.998, 1.15, 1.5
 
@@ -154,6 +155,7 @@ def _fit(settings: SensorsSettings, rows: _Rows, chosen: Bools, names: tuple[str
         "peaks": np.log(shares) - 0.5 * np.linalg.slogdet(seen)[1],
         "limits": never,
         "strange": np.array([1e9]),
+        "tails": np.array([_TAILS]),
     }
 
 
@@ -189,7 +191,7 @@ def _held_out(settings: SensorsSettings, features: Features, model: Model, value
 
 def _limits(record: Floats) -> dict[str, Floats]:
     residuals, variances, misses, miss_variances, distances = record.transpose(1, 0, 2)
-    limits = np.zeros((suspects.LIMIT_ROWS, residuals.shape[1]))
+    limits = np.zeros((suspects.MODEL_ROWS, residuals.shape[1]))
     limits[suspects.STEP_LIMIT] = 1e9
     limits[suspects.LEAST_SD] = 0.5 * residuals.std(axis=0)
     scores = residuals / np.sqrt(variances + limits[suspects.LEAST_SD] ** 2)

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from edge.analysis.conditions import likely_conditions
 from edge.analysis.dataset import Piece
-from edge.errors import EdgeError
+from edge.errors import EdgeError, listing
 from edge.features import Features
 from edge.features.pca import Pca, PcaSettings
 from edge.modelfile import Model
 from edge.monitors import MonitorSettings
+from edge.monitors.baseline import BaselineSettings
 from edge.progress import stage
 from edge.samples import Floats, usable
+from edge.training.behaviour import fit_behaviour
 from edge.training.classifier import train_classifier
 from edge.training.degradation import train_degradation
 from edge.training.examples import Example, Trained, chosen_rows, noun, slices
 from edge.training.gather import gather
-from edge.training.pca import fit_pca
+from edge.training.pca import Reduction, fit_pca
 from edge.training.screening import screen
 from edge.training.sensors import train_sensors
 from edge.training.states import train_states
@@ -32,6 +35,7 @@ TRAINERS: dict[str, Callable[[Any, Features, list[Example]], Trained]] = {
     "trajectories": train_trajectories,
     "degradation": train_degradation,
 }
+_ROWS_TO_SUGGEST = 5000
 WITH_BASELINE = ("states", "sensors")  # the kinds that learn what healthy is, and alarm at anything else
 
 
@@ -55,17 +59,20 @@ def fit(settings: MonitorSettings, examples: list[Example]) -> Trained:
     arrays: dict[str, Floats] = {}
     reduced = examples
     if isinstance(features, Pca):
-        assert isinstance(settings.features, PcaSettings)
-        running = chosen_rows(
-            [e.seen.values for e in examples], [~settings.stopped(e.seen) for e in examples]
-        )
-        arrays, note = fit_pca(settings.features, running)
-        notes.append(note)
-        features.load(Model({}, arrays))
-        reduced = [replace(e, seen=replace(e.seen, values=features.reduce(e.seen.values))) for e in examples]
+        reduction, reduced = _reduce(settings, features, examples)
+        arrays = reduction.arrays
+        notes.append(reduction.note)
+
+    steadied: list[Example] = []  # all of them, less what the conditions explain
 
     def fit_kind(some: list[Example]) -> Trained:
-        return TRAINERS[settings.kind](settings, features, some)
+        if not isinstance(settings, BaselineSettings):
+            return TRAINERS[settings.kind](settings, features, some)
+        behaviour = fit_behaviour(settings, features, some)
+        steadied[:] = steadied or behaviour.examples
+        trained = TRAINERS[settings.kind](settings, features, behaviour.examples)
+        trained.model.arrays.update(behaviour.arrays)
+        return replace(trained, notes=[*behaviour.notes, *trained.notes])
 
     with stage("fitting"):
         trained = fit_kind(reduced)
@@ -73,9 +80,39 @@ def fit(settings: MonitorSettings, examples: list[Example]) -> Trained:
     notes += trained.notes
     if settings.kind not in WITH_BASELINE:
         return Trained(trained.model, notes)
+    notes += _condition_notes(settings, examples)
     with stage("trying it on data held out"):
         notes += false_alarm_notes(settings, features, reduced, lambda some: fit_kind(some).model)
-        return Trained(trained.model, notes, screen(settings, features, examples))
+        return Trained(
+            trained.model,
+            notes,
+            screen(settings, features, examples if reduced is not examples else steadied),
+        )
+
+
+def _reduce(
+    settings: MonitorSettings, features: Pca, examples: list[Example]
+) -> tuple[Reduction, list[Example]]:
+    """Fits the components, gives them to `features`, and returns the examples in their terms."""
+    assert isinstance(settings.features, PcaSettings)
+    running, labels = [~settings.stopped(example.seen) for example in examples], None
+    if settings.label_codes:
+        labels = chosen_rows([e.seen.side for e in examples if e.seen.side is not None], running)[:, 0]
+    reduction = fit_pca(settings.features, chosen_rows([e.seen.values for e in examples], running), labels)
+    features.load(Model({}, reduction.arrays))
+    reduced = [replace(e, seen=replace(e.seen, values=features.reduce(e.seen.values))) for e in examples]
+    for example in reduced:
+        example.seen.values[:, -1] += reduction.flattery
+    return reduction, reduced
+
+
+def _condition_notes(settings: MonitorSettings, examples: list[Example]) -> list[str]:
+    if settings.side_channels or settings.features.kind != "rows":
+        return []
+    rows = max((example.seen.values for example in examples), key=len)
+    found = likely_conditions(settings.channels, rows[:: len(rows) // _ROWS_TO_SUGGEST + 1])
+    advice = "if so, move them from `channels` to `conditions`, and a new value will be no fault"
+    return [f"these look like load or weather: {listing(found)}; {advice}"] if found else []
 
 
 def _channel_notes(settings: MonitorSettings, features: Features, examples: list[Example]) -> list[str]:

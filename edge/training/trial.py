@@ -12,7 +12,7 @@ from scipy.special import gammaincinv
 from edge.errors import EdgeError
 from edge.features import Features, Observations
 from edge.modelfile import Model
-from edge.monitors import MONITORS, MonitorSettings
+from edge.monitors import MonitorSettings, make_monitor
 from edge.monitors.base import LEARNING, NORMAL, OFF
 from edge.samples import Ints
 from edge.training.examples import Example, noun
@@ -71,7 +71,7 @@ def false_alarm_notes(
 def _watch(
     settings: MonitorSettings, features: Features, model: Model, seen: Observations, count: _Count
 ) -> None:
-    monitor = MONITORS[settings.kind](settings, features, model)
+    monitor = make_monitor(settings, features, model)
     done, alarmed = 0, False
     while done < len(seen):
         used, changed = monitor.step(seen[done : done + _AT_ONCE])

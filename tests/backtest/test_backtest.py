@@ -1,4 +1,3 @@
-import gzip
 import json
 import re
 import subprocess
@@ -60,7 +59,7 @@ def test_it_learns_prints_its_events_on_the_datas_clock_and_touches_nothing(edge
     )
     for event in done.results:
         validator("event").validate({key: value for key, value in event.items() if key != "asset"})
-    assert "In alarm for 14.4% of that time: 2 alarms, or 8.1 a year." in done.err
+    assert "In alarm for 14.8% of that time: 2 alarms, or 8.1 a year." in done.err
     assert sorted(path.name for path in config.parent.iterdir()) == ["edge.toml", "log.csv"]
 
 
@@ -163,7 +162,7 @@ def test_a_stray_time_changes_nothing_else(edge, config, tmp_path, caplog, wrong
     data = history()
     data["timestamp"][500] += wrong_s + 10**9 * (wrong_s == -START)
     done = edge("backtest", config, write_table(tmp_path / "log.csv", **data), "--no-report")
-    assert (days(done.results), "In alarm for 14.4%" in done.err) == (STORY, True)
+    assert (days(done.results), "In alarm for 14.8%" in done.err) == (STORY, True)
     assert "times that the clock goes back: 1" in caplog.text
 
 
@@ -172,7 +171,7 @@ def test_a_trained_model_is_used_and_one_that_the_daemon_learnt_is_not(edge, con
 
     early = write_table(tmp_path / "early.csv", **history(faults=[(2, 4)]))
     assert edge("train", config, "m", write_table(tmp_path / "ok.csv", **history(faults=[]))).code == 0
-    assert days(edge("backtest", config, early, "--no-report").results) == [("raise", 2), ("clear", 4)]
+    assert days(edge("backtest", config, early, "--no-report").results) == [("raise", 2), ("clear", 5)]
     save_model(load_model(tmp_path / "m.model").as_learnt(), tmp_path / "m.model")
     assert "after 10 days of learning" in edge("backtest", config, log, "--no-report").err
 
@@ -230,13 +229,13 @@ def test_memory_does_not_grow_with_the_history(edge, config, tmp_path, monkeypat
     monkeypatch.setattr("edge.backtest.report.render", lambda *_: "")
     assert edge("train", config, "m", write_table(tmp_path / "ok.csv", **history(faults=[]))).code == 0
     peaks = []
-    for length in (50, 50, 400):
+    for length in (40, 40, 160):
         path = write_table(tmp_path / "log.csv", **history(length, [(20, length)]))
         tracemalloc.start()
         assert len(edge("backtest", config, path).results) == 1
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 200_000
+    assert peaks[2] < peaks[1] + 100_000
 
 
 def test_long_series_keep_their_means_and_their_peaks_in_few_points():
@@ -253,15 +252,10 @@ def test_long_series_keep_their_means_and_their_peaks_in_few_points():
 
 def test_wind_turbines_against_their_failure_log(tmp_path):
     folder = public("wind-turbines")
-    with gzip.open(folder / "T06.csv.gz", "rt") as file:
-        channels = [
-            name
-            for name in file.readline().strip().split(",")
-            if re.match("Gen_.*Temp|Amb|Grd_Prod_Pwr", name)
-        ]
-    config = write(
-        tmp_path / "wind.toml", f'[monitors.generator]\nkind = "sensors"\nchannels = {channels}\nlearn = 92'
-    )
+    channels = [f"Gen_{part}_Temp_Avg" for part in ("Bear", "Bear2", "Phase1", "Phase2", "Phase3")]
+    conditions = ["Amb_WindSpeed_Avg", "Amb_Temp_Avg", "Grd_Prod_Pwr_Avg", "Gen_RPM_Avg"]
+    keys = f'kind = "sensors"\nchannels = {channels}\nconditions = {conditions}\nlearn = "92d"'
+    config = write(tmp_path / "wind.toml", f"[monitors.generator]\n{keys}")
     words = [
         EDGE,
         "backtest",
@@ -272,6 +266,20 @@ def test_wind_turbines_against_their_failure_log(tmp_path):
         "--no-report",
     ]
     done = subprocess.run(words, capture_output=True, text=True, check=True)
-    assert re.search("2016-07-11 19:48  GENERATOR: Generator replaced: notice of", done.stderr)
+    assert "Generator temperature sensor failure: notice of" in done.stderr
+    assert float(re.search("In alarm for (.*)% of", done.stderr)[1]) < 6
     assert "Failures while it watched: 8" in done.stderr and "other machines: T01" in done.stderr
     assert all(json.loads(line)["asset"] == "machine" for line in done.stdout.splitlines())
+
+
+@pytest.mark.parametrize("kind", ["states", "sensors"])
+def test_a_real_turbines_year_is_quiet_and_a_ramp_in_it_is_named(edge, tmp_path, kind):
+    names = ["AT", "AP", "AH", "AFDP", "GTEP", "TIT", "TAT", "TEY", "CDP", "CO", "NOX"]
+    rows = np.loadtxt(public("gas-turbine/gt_2012.csv"), delimiter=",")
+    rows[-720:, 6] += np.linspace(0, 3 * rows[:720, 6].std(), 720)
+    keys = 'channels = ["GTEP", "TIT", "TAT", "CDP"]\nconditions = ["AT", "AP", "AH", "TEY"]\nlearn = "30d"'
+    config = write(tmp_path / "gas.toml", f'[monitors.hot_path]\nkind = "{kind}"\n{keys}')
+    path = write_table(tmp_path / "gas.csv", **dict(zip(names, rows.T, strict=True)))
+    events = edge("backtest", config, path, "--rate", 1 / HOUR, "--no-report").results
+    assert [(event["event"], event["suspects"]) for event in events] == [("raise", ["TAT"])]
+    assert 0 < events[0]["ts"] / 1000 / HOUR - (len(rows) - 720) < 480

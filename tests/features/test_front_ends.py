@@ -6,6 +6,7 @@ from edge.features import make_features, read_features
 from edge.modelfile import Model
 from edge.simulate.engine import Engine
 from edge.training.pca import fit_pca
+from tests.support.monitors import fit, replayed, settings_for
 
 
 def extract(samples, channels=1, **table):
@@ -95,13 +96,41 @@ def test_pca_agrees_with_the_svd_and_ignores_a_constant():
     values = np.column_stack(
         [rng.normal(size=(300, 2)) @ rng.normal(size=(2, 6)) + rng.normal(0, 0.1, (300, 6)), np.ones(300)]
     )
-    settings = read_features({"kind": "pca", "components": 2}, "features")
+    settings = read_features({"kind": "pca", "components": 2, "standardise": True}, "features")
     features = make_features(settings, 7)
-    features.load(Model({}, fit_pca(settings, values)[0]))
+    features.load(Model({}, fit_pca(settings, values).arrays))
     exact = (
         np.linalg.svd((values[:, :6] - values[:, :6].mean(axis=0)) / values[:, :6].std(axis=0))[0][:, :2]
         * 300**0.5
     )
     np.testing.assert_allclose(
-        np.abs(features.extract(values, np.zeros(300)).values), np.abs(exact), atol=1e-6
+        np.abs(features.extract(values, np.zeros(300)).values[:, :2]), np.abs(exact), atol=1e-6
     )
+
+
+def test_a_fault_cannot_hide_in_the_components_that_are_dropped():
+    rng, names = np.random.default_rng(0), [f"c{at}" for at in range(30)]
+    rows = rng.normal(size=(900, 3)) @ rng.normal(size=(3, 30)) + rng.normal(0, 0.05, (900, 30))
+    rows[800:, 7] += 1
+    settings = settings_for("states", {"kind": "pca", "components": 3}, channels=names)
+    found = replayed(settings, rows[500:], fit(settings, rows[:500]))
+    assert [result["state"] for result in found] == ["normal"] * 301 + ["unknown"] * 99
+    assert found[-1]["suspects"] == ["c7"]
+
+
+@pytest.mark.parametrize(
+    ("data", "way"), [("curve", "without"), ("curve with classes", "without"), ("units", "with")]
+)
+def test_training_chooses_whether_to_standardise(data, way):
+    rng, points = np.random.default_rng(0), np.arange(60)
+    classes = rng.integers(0, 3, 600)
+    bumps = np.exp(-(((points - np.array([[10], [14]])) / 2) ** 2))
+    rows = np.column_stack([classes, rng.normal(size=600)]) @ bumps + rng.normal(0, 0.1, (600, 60))
+    if data == "curve with classes":
+        rows[:, 20:] = rng.normal(0, 1e-3, (600, 8)).repeat(5, axis=1)
+    elif data == "units":
+        rows = (
+            rng.normal(size=(600, 3)) @ rng.normal(size=(3, 60)) + rng.normal(0, 0.2, (600, 60))
+        ) * 1.2**points
+    labels = classes.astype(float) if "classes" in data else None
+    assert f", {way} standardising" in fit_pca(read_features({"kind": "pca"}, ""), rows, labels).note

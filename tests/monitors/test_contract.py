@@ -61,6 +61,15 @@ def sensors(**keys):
     return settings, fit(settings, Turbine().run(1500)[0]), block_for(settings, readings)
 
 
+def conditioned(kind):
+    settings = settings_for(kind, channels=list(SENSORS[1:]), conditions=[SENSORS[0]])
+    healthy, readings = (
+        np.roll(Turbine(seed).run(rows)[0], -1, axis=1) for seed, rows in ((0, 400), (1, 400))
+    )
+    readings[320:, 4] += 60
+    return settings, fit(settings, healthy, rate_hz=1 / 3600), block_for(settings, readings, 1 / 3600)
+
+
 def trajectories(**keys):
     settings = settings_for("trajectories", channels=list(COLUMNS[:4]), conditions=["speed"], **keys)
     model = fit(settings, *(compressor(seed)[:, :5] for seed in range(10)), rate_hz=1 / 72_000)
@@ -75,6 +84,8 @@ CASES = {
     "trajectories": trajectories,
     "trajectories sum": functools.partial(trajectories, weighting="sum"),
     "states": states,
+    "states conditioned": functools.partial(conditioned, "states"),
+    "sensors conditioned": functools.partial(conditioned, "sensors"),
     "degradation": degradation,
     "degradation trained": functools.partial(degradation, trained=True),
     "degradation gaussian": functools.partial(degradation, likelihood="gaussian"),
@@ -173,7 +184,7 @@ def test_a_saved_model_gives_the_same_results(case, tmp_path):
 
 def test_messages_are_small(case):
     sizes = [len(to_msgpack(envelope(result, 1.8e9, 2**32 - 1, 10**9))) for result in case[2]]
-    assert max(sizes) <= (400 if "estimate" in case[2][0] else 160)
+    assert max(sizes) <= (420 if "estimate" in case[2][0] else 160) + 60 * ("drift" in case[2][0])
 
 
 def test_a_reset_starts_afresh(case):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
@@ -161,3 +162,13 @@ def test_channels_that_wander_together_are_still_held_to_each_other():
     rows = 10 + np.sin(np.arange(1200) / 300)[:, None] + rng.normal(0, 0.05, (1200, 4))
     rows[1150:, 2] += 2.5
     assert states(table(), fit(table(), rows[:600]), rows[600:], 1).index("unknown") == 551
+
+
+def test_many_channels_that_wander_together_keep_their_ties():
+    """Half of its own spread is a large fault in a channel that the others fix closely."""
+    rng = np.random.default_rng(0)
+    causes = lfilter([0.14], [1, -0.99], rng.normal(size=(3000, 8)), axis=0)
+    rows = (causes @ rng.normal(size=(8, 40)) + rng.normal(0, 0.05, (3000, 40)))[500:]
+    rows[2300:, 3] += 0.5 * rows[:, 3].std()
+    found = states(table(40), fit(table(40), rows[:1460]), rows[1460:], 1)
+    assert set(found[:840]) == {"normal"} and set(found[845:]) == {"unknown"}

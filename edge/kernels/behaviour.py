@@ -1,0 +1,179 @@
+"""What a machine should read in its conditions, and whether it has strayed by enough, for long enough."""
+
+import math
+
+from edge.kernels.jit import helper, kernel
+from edge.samples import Floats
+
+REACH = 2.0  # of the Gaussian process's smooth part, in scaled conditions
+
+# Each feature has two deviations: from what the conditions say, and from what the other features add to that.
+OWN, AMONG = range(2)
+
+# Planes of `table`, which is (planes, 2, features).
+DEVIATION = 0  # at the latest row, less OFFSET
+LIMIT_NOW = 1
+MEAN = 2  # running, over the smoothing time
+SLOW_MEAN = 3
+LASTING = 4  # running mean of the deviation as a share of its limit, clipped
+IS_LASTING = 5
+GROSS_ROWS = 6  # in a row
+DRIFTING_S = 7
+OFFSET = 8  # what long stops have added
+_OFFSET_BEFORE, _LEVEL_BEFORE, _LEVEL_SINCE = 9, 10, 11  # the last of them
+_LEAP = 12  # the step by which a gross deviation began; 0 if there was none
+_LAST = 13
+# The planes from here on are constants.
+LIMIT = 14
+GROSS_LIMIT = 15
+LEAP_LIMIT = 16
+SPREAD = 17
+NOISE = 18  # standard deviation of one row's deviation
+PLANES = 19
+
+# Entries of `step`.
+ELAPSED_S = 0
+GAIN = 1
+WIDENING = 2  # a variance, in spreads squared, for conditions that are new
+SETTLING = 3  # after a long stop, the gain of the level since: 1 at the first row. 0 at other times
+FOLLOWS = 4  # whether this row comes straight after the last
+CONFIRM = 5  # rows; 0 if one gross row is itself lasting
+STEP_SIZE = 6
+
+LASTS, GROSS = 1, 2  # bits of the result
+
+SLOW_SHARE = 1 / 30  # of GAIN, for SLOW_MEAN
+CLIP = 1.3  # limits. So a deviation lasts only if it is there for three quarters of the time
+RELEASE = 0.6
+LEASH = 1.0  # limits, by which all stops together may move a level
+_UNFORGIVEN = 0.3  # limits
+_ONSET = 0.3  # of its limit, from which a deviation counts as a drift
+_MOST_SPREADS = 5.0  # to which one feature can explain another
+
+
+@kernel("f8(V, M, M, M, V, V)")
+def expect(
+    point: Floats, cells: Floats, inverse: Floats, weights: Floats, likeness: Floats, expected: Floats
+) -> float:
+    """A Gaussian process with the kernel k(a, b) = 1 + a'b + exp(-|a - b|^2 / (2 REACH^2)).
+
+    point: (p,). cells: (m, p). inverse: (m, m), of their kernel with its noise. weights: (m, d), that times
+    their means. Fills `expected` (d,) and `likeness` (m,), and returns the predictive variance.
+    """
+    variance = 2.0
+    for k in range(len(point)):
+        variance += point[k] * point[k]
+    for j in range(len(expected)):
+        expected[j] = 0.0
+    for i in range(len(cells)):
+        product = apart = 0.0
+        for k in range(len(point)):
+            product += point[k] * cells[i, k]
+            apart += (point[k] - cells[i, k]) ** 2
+        likeness[i] = 1.0 + product + math.exp(-0.5 * apart / REACH**2)
+        for j in range(len(expected)):
+            expected[j] += likeness[i] * weights[i, j]
+    for i in range(len(cells)):
+        total = 0.0
+        for other in range(len(cells)):
+            total += inverse[i, other] * likeness[other]
+        variance -= likeness[i] * total
+    return max(variance, 0.0)
+
+
+@helper
+def _clip(value: float, bound: float) -> float:
+    return min(max(value, -bound), bound)
+
+
+@helper
+def _among(residual: Floats, regression: Floats, table: Floats, work: Floats) -> None:
+    """Each feature less what the others say. The likeliest culprit is stood in for, or it would frame the rest."""
+    d = len(residual)
+    witness, done, deviation = work[0], work[1], table[DEVIATION, AMONG]
+    for j in range(d):
+        done[j] = math.isnan(residual[j])
+        witness[j] = 0.0 if done[j] else _clip(residual[j], _MOST_SPREADS * table[SPREAD, AMONG, j])
+    for j in range(d):
+        explained = 0.0
+        for k in range(d):
+            explained += regression[j, k] * witness[k]
+        deviation[j] = residual[j] - explained - table[OFFSET, AMONG, j]
+    for _ in range(max(d // 2, 1)):
+        worst, most, discord = 0, -1.0, False
+        for j in range(d):
+            if not done[j]:
+                discord |= abs(deviation[j]) > table[LIMIT_NOW, AMONG, j]
+                if abs(deviation[j]) / table[NOISE, AMONG, j] > most:
+                    worst, most = j, abs(deviation[j]) / table[NOISE, AMONG, j]
+        if not discord:
+            return
+        done[worst] = True
+        change = witness[worst] - (residual[worst] - deviation[worst])
+        for j in range(d):
+            deviation[j] += 0.0 if done[j] else regression[j, worst] * change
+
+
+@helper
+def _track(own: Floats, step: Floats) -> None:
+    """`own` is one deviation's column of the table."""
+    deviation, limit, gain = own[DEVIATION], own[LIMIT_NOW], step[GAIN]
+    if step[SETTLING] == 1.0:
+        own[_OFFSET_BEFORE], own[_LEVEL_BEFORE], own[_LEVEL_SINCE] = own[OFFSET], own[MEAN], own[MEAN]
+    if step[SETTLING] > 0.0 and abs(deviation) < (LEASH + 1.0) * limit:
+        # Only as much is forgiven as keeps the level where it was, or well within its limit.
+        unforgiven = deviation + own[OFFSET] - own[_OFFSET_BEFORE]
+        own[_LEVEL_SINCE] += step[SETTLING] * (unforgiven - own[_LEVEL_SINCE])
+        allowed = max(abs(own[_LEVEL_BEFORE]), _UNFORGIVEN * limit)
+        excess = own[_LEVEL_SINCE] - _clip(own[_LEVEL_SINCE], allowed)
+        moved = _clip(own[_OFFSET_BEFORE] + excess, LEASH * own[LIMIT])
+        deviation -= moved - own[OFFSET]
+        own[DEVIATION], own[OFFSET] = deviation, moved
+    # A row in new conditions says less of the level, and is no evidence of a repair.
+    sure_gain = gain * (own[LIMIT] / limit) ** 2
+    own[LASTING] += (sure_gain if own[IS_LASTING] else gain) * (_clip(deviation / limit, CLIP) - own[LASTING])
+    own[SLOW_MEAN] += SLOW_SHARE * sure_gain * (_clip(deviation, 2.0 * limit) - own[SLOW_MEAN])
+    drifting = abs(own[LASTING]) > _ONSET
+    own[DRIFTING_S] = own[DRIFTING_S] + step[ELAPSED_S] if drifting else 0.0
+
+    doubt = 2.0 * step[WIDENING] * own[SPREAD] ** 2
+    leap = deviation - own[_LAST]
+    if own[_LEAP] != 0.0 and deviation / own[_LEAP] < 0.5:
+        own[_LEAP] = 0.0
+    elif own[_LEAP] == 0.0 and step[FOLLOWS] and leap * leap > own[LEAP_LIMIT] ** 2 + doubt:
+        own[_LEAP] = leap if deviation / leap >= 0.5 else 0.0
+    own[_LAST] = deviation
+    gross = own[_LEAP] != 0.0 or deviation * deviation > own[GROSS_LIMIT] ** 2 + doubt
+    own[GROSS_ROWS] = own[GROSS_ROWS] + 1.0 if gross else 0.0
+    # A spike must leave no trace, and nor must a gross fault once it has ended.
+    is_spike = gross and own[GROSS_ROWS] < step[CONFIRM]
+    own[MEAN] += sure_gain * ((_clip(deviation, 2.0 * limit) if is_spike else deviation) - own[MEAN])
+    if not gross:
+        own[MEAN] = _clip(own[MEAN], max(abs(deviation), 2.0 * limit, own[GROSS_LIMIT]))
+    if gross and step[CONFIRM] == 0.0:
+        own[LASTING] = math.copysign(CLIP, deviation)
+    own[IS_LASTING] = abs(own[LASTING]) > (RELEASE if own[IS_LASTING] else 1.0)
+
+
+@kernel("i8(V, M, V, A3, M)")
+def follow(residual: Floats, regression: Floats, step: Floats, table: Floats, work: Floats) -> int:
+    """Take in one row's residuals, with NaN for those missing. Returns LASTS, GROSS, both or 0.
+
+    regression: (d, d), of each residual on the others that are present. work: (2, d).
+    A deviation whose LIMIT is infinite is not followed.
+    """
+    d, found = len(residual), 0
+    for kind in range(2):
+        for j in range(d):
+            widening = step[WIDENING] * table[SPREAD, kind, j] ** 2
+            table[LIMIT_NOW, kind, j] = math.sqrt(table[LIMIT, kind, j] ** 2 + widening)
+    for j in range(d):
+        table[DEVIATION, OWN, j] = residual[j] - table[OFFSET, OWN, j]
+    _among(residual, regression, table, work)
+    for kind in range(2):
+        for j in range(d):
+            if not math.isnan(residual[j]) and table[LIMIT, kind, j] < math.inf:
+                _track(table[:, kind, j], step)
+                found |= LASTS * (table[IS_LASTING, kind, j] > 0.0)
+                found |= GROSS * (table[GROSS_ROWS, kind, j] >= max(step[CONFIRM], 1.0))
+    return found

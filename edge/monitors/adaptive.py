@@ -1,0 +1,176 @@
+"""A `states` or `sensors` filter for the long run: conditions are taken out before it, and only what matters is
+let through after it."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from edge.errors import EdgeError
+from edge.features import Features, Observations
+from edge.kernels import behaviour as kernels
+from edge.modelfile import Model
+from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
+from edge.monitors.baseline import BaselineSettings
+from edge.monitors.behaviour import LONG_S, Behaviour, Stray
+from edge.monitors.results import Health, worst
+from edge.monitors.sensors import DEVIATING, Sensors
+from edge.monitors.states import MOST_SUSPECTS, UNKNOWN, States
+from edge.samples import Floats
+
+_SURE, _UNSURE = (
+    0.9,
+    0.29,
+)  # probabilities of a fault: at least when one is reported, and at most when none is
+_PREFIX = "behaviour."
+
+
+def is_adaptive(settings: BaselineSettings, features: Features, model: Model) -> bool:
+    """A baseline of less than a day says nothing of what comes and goes over hours, so its filter judges alone."""
+    if "behaviour_times" not in model.arrays:
+        if settings.min_deviation is not None:
+            raise EdgeError("min_deviation needs a newer model, from at least 30 rows; train or learn again")
+        return False
+    if settings.conditions or settings.min_deviation is not None:
+        return True
+    return settings.adapts and features.window == 1 and bool(model.arrays["behaviour_times"][0] >= LONG_S)
+
+
+class Adaptive(Monitor):
+    """It reports a fault if a deviation has lasted, or if the filter finds one and the deviation is gross."""
+
+    topic = "health"
+
+    def __init__(self, inner: States | Sensors, settings: BaselineSettings, features: Features, model: Model):
+        self.filter, self._settings, self._features = inner, settings, features
+        self.kernels = (*inner.kernels, kernels.expect, kernels.follow)
+        self._judges = settings.adapts or settings.min_deviation is not None
+        self._abnormal = DEVIATING if isinstance(inner, Sensors) else UNKNOWN
+        least = settings.least_deviations() if features.size == len(settings.channels) else None
+        self.behaviour = Behaviour(
+            model,
+            len(settings.conditions),
+            np.full(features.size, np.nan) if least is None else least,
+            settings.confirm,
+            features.window > 1,
+            settings.adapts,
+        )
+        self.steadied = np.full(features.size, np.nan)  # the latest row, as the filter was given it
+        self._state_name = LEARNING
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.filter.states
+
+    @property
+    def stopped(self) -> bool:
+        return self.filter.stopped
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        return tuple(self._settings.conditions[at] for at in self.behaviour.lacking)
+
+    def step(self, seen: Observations) -> tuple[int, bool]:
+        behaviour = self.behaviour
+        for index in range(len(seen)):
+            row = seen if len(seen) == 1 else seen[index : index + 1]
+            self.steadied = behaviour.explain(row.values[0], None if row.side is None else row.side[0])
+            given = row.activity, row.times, row.rows, None, row.epoch_s, row.halted
+            self.filter.step(Observations(self.steadied[None].copy(), *given))
+            found = self.filter.state_name
+            if not self.filter.stopped:
+                steadied = self.filter.without_dead(self.steadied, row.activity[0])
+                behaviour.follow(steadied, row.times.item(0), row.epoch_s, found in (NORMAL, self._abnormal))
+            before, self._state_name = self._state_name, self._judged(found)
+            if self._state_name != before:
+                return index + 1, True
+        return len(seen), False
+
+    def result(self) -> Health:
+        behaviour, result = self.behaviour, self.filter.result()
+        state, watching = self._state_name, self._state_name not in (LEARNING, OFF)
+        doubted = watching and (behaviour.is_wild or behaviour.lacking)
+        result = replace(
+            result,
+            quality=worst(result.quality, "uncertain" if doubted else "good"),
+            distance=behaviour.distance if watching else None,
+            new_conditions=watching and behaviour.is_new,
+            drift=None,
+            drift_since=None,
+        )
+        if watching and isinstance(self.filter, Sensors) and self._settings.conditions:
+            result = self._with_conditions(result)
+        if not self._judges or state not in (NORMAL, self._abnormal):
+            return result
+        strays = behaviour.strays() if state != NORMAL else []
+        result = self._blaming(replace(result, state=state, p=self._shares(result, state)), strays)
+        if strays and (since_s := strays[0].since_utc_s) is not None:
+            size = strays[0].size if self._settings.features.kind == "rows" else None
+            result = replace(result, drift=size, drift_since=round(1000 * since_s))
+        return result
+
+    def evidence(self) -> Evidence | None:
+        if (found := self.filter.evidence()) is None:
+            return None
+        values, expected, limits = self.behaviour.comparison()
+        return Evidence(found.names, found.channels, values, expected, limits / 2)
+
+    def usual_activity(self) -> tuple[Floats, Floats] | None:
+        if not self._settings.conditions:
+            return self.filter.usual_activity()
+        is_rows = self._settings.features.kind == "rows"
+        return (np.abs(self.behaviour.mean), self.behaviour.spread) if is_rows else None
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        self.behaviour.restored()
+        self._state_name = self._judged(self.filter.state_name)
+
+    def resume(self, snapshot: Snapshot) -> None:
+        self.restore(snapshot)
+        self.behaviour.expect_new_clock()
+
+    def _state(self) -> Snapshot:
+        return self.filter._state() | {_PREFIX + name: part for name, part in self.behaviour.state().items()}
+
+    def _judged(self, found: str) -> str:
+        if not self._judges or found not in (NORMAL, self._abnormal):
+            return found
+        matters = self.behaviour.lasts or (found != NORMAL and self.behaviour.is_gross)
+        return self._abnormal if matters else NORMAL
+
+    def _shares(self, result: Health, state: str) -> dict[str, float]:
+        """The named states keep theirs."""
+        both = result.p[NORMAL] + result.p[self._abnormal]
+        share = result.p[self._abnormal] / both if both else 0.0
+        share = (
+            min(share, _UNSURE * min(self.behaviour.distance, 1.0)) if state == NORMAL else max(share, _SURE)
+        )
+        return result.p | {NORMAL: both * (1 - share), self._abnormal: both * share}
+
+    def _with_conditions(self, result: Health) -> Health:
+        def whole(parts: object) -> dict[str, float | None]:
+            assert isinstance(parts, dict)
+            added = self.behaviour.explained.tolist()
+            return {name: part + more for (name, part), more in zip(parts.items(), added, strict=True)}
+
+        return replace(result, estimate=whole(result.estimate), reading=whole(result.reading))
+
+    def _blaming(self, result: Health, strays: list[Stray]) -> Health:
+        channels = self._settings.channels
+        if self._settings.features.kind == "rows":
+            suspects = [channels[stray.feature] for stray in strays]
+        else:
+            limits = np.zeros(self._features.size)
+            limits[[stray.feature for stray in strays]] = [stray.limits for stray in strays]
+            suspects = [channels[at] for at in self._features.most_to_blame(limits)] if strays else []
+        if not isinstance(self.filter, Sensors):
+            return replace(result, suspects=suspects[:MOST_SUSPECTS])
+        assert isinstance(result.estimate, dict) and isinstance(result.reading, dict)
+        estimates, followed = dict(result.estimate), result.suspects or ()
+        for stray in strays:  # the filter has no better idea of one that it still trusts
+            name = channels[stray.feature]
+            if name not in followed and (reading := result.reading[name]) is not None:
+                estimates[name] = reading - stray.size
+        if not suspects:
+            return replace(result, suspects=[], cause=None)
+        cause = "sensor" if self.filter.is_few(len(suspects)) and len(channels) > 2 else "machine"
+        return replace(result, suspects=suspects, estimate=estimates, cause=cause)

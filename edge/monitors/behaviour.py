@@ -1,0 +1,331 @@
+"""A machine's normal behaviour, which goes on being learnt, and how far the machine is from it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.kernels import behaviour as plane
+from edge.kernels.behaviour import AMONG, OWN
+from edge.modelfile import Model
+from edge.monitors.base import Snapshot, scalars
+from edge.monitors.expectation import Expectation
+from edge.samples import LARGEST_READING, Floats
+
+DAY_S = 86_400.0
+YEAR_S = 365.25 * DAY_S
+ROWS_TO_SMOOTH = 6  # at least
+LONG_S = 20 * 3600.0  # a baseline this long has seen a day go by, and a row this long lasts by itself
+
+ROW, SMOOTHED, LEAP = range(3)  # the variances in a model's `behaviour_noise`
+
+# The least deviation that matters, in a feature's spreads. With conditions, the other features are a second opinion.
+_MATTERS_OWN, _MATTERS_AMONG = 0.75, 1.5
+_MATTERS_ALONE, _MATTERS_ALONE_SD = (0.5, 1.0), 3.0  # between these, by how little the others explain it
+_SMOOTHED_SD, _ROW_SD, _GROSS_SD = 4.0, 2.0, 6.0  # added to that, and to what is gross
+# In spreads. Without conditions, a load that a short baseline never had looks gross too.
+_GROSS, _GROSS_ALONE, _SHORT_BASELINE_S = 2.0, 5.0, 30 * DAY_S
+_FINEST_STEPS = 2.0
+_NEW_SPREADS = 2.5  # how far off an expectation may be, for each standard deviation of its own doubt
+_NEW_VARIANCE, _WILD_VARIANCE = 0.15, 4.0
+_MOVING_SPREADS = 0.5  # a leap is no sign of a fault if the conditions leap too, since a machine lags them
+_LATE_STEPS = 1.5
+_USUAL_CONFIRM = 2
+_RIDGE = 0.02  # on the correlations by which features explain one another
+
+# Rows are learnt from only once this much has passed with no alarm.
+_WAIT_SHARE, _LONGEST_WAIT_S = 0.25, 7 * DAY_S  # of the baseline
+_MOST_WAITING, _MOST_WAITING_VALUES, _BATCHES = 128, 8192, 16
+_LEARNT_WITHIN = 2.0  # limits; a row that is further out teaches no more than one that is there
+_FOLLOWED = 0.5  # of what the conditions should add
+
+_LONG_STOP_S = DAY_S
+_SETTLES_FOR = 6.0  # smoothing times
+
+_LAST_S, _STEP_S, _KNOWN_S, _WAITING, _UNQUEUED_S, _SETTLED_S, _SETTLED_ROWS, _VARIANCE, _FOUND, _UTC_S = (
+    range(10)
+)
+
+
+class Stray(NamedTuple):
+    """A feature that is out of its limits."""
+
+    feature: int
+    size: float  # above what is expected, in its own unit
+    limits: float  # the same, as a multiple of its limit
+    since_utc_s: float | None  # if it has lasted
+
+
+def regression_among(covariance: Floats, present: np.ndarray) -> Floats:
+    """(d, d): of each feature on the others that are present."""
+    regression, both = np.zeros_like(covariance), np.ix_(present, present)
+    sds = np.sqrt(np.diag(covariance))[present]
+    precision = np.linalg.inv(covariance[both] / np.outer(sds, sds) + _RIDGE * np.eye(len(sds)))
+    regression[both] = (np.eye(len(sds)) - precision / np.diag(precision)[:, None]) * sds[:, None] / sds
+    return regression
+
+
+class Behaviour:
+    """`least` is the user's least deviation that matters for each feature, or NaN. Unless it `learns`, it stays
+    as it was trained. Windowed features have no natural spread, so theirs is that of their residuals."""
+
+    def __init__(
+        self, model: Model, conditions: int, least: Floats, confirm: int, windowed: bool, learns: bool
+    ):
+        d = len(least)
+        self.mean, self._finest = model.array("behaviour_levels", 2, d)
+        span_s, self._trained_step_s, self.smoothing_s = model.array("behaviour_times", 3).tolist()
+        self.expectation: Expectation | None = None
+        if conditions:
+            scaling = model.array("condition_scaling", 2, conditions)
+            self.expectation = Expectation(scaling, model.array("condition_cells", None, 1 + conditions + d))
+        self._accepted = model.array("behaviour_accepted", None, d)  # offsets that a person has called normal
+        self._least, self._confirm, self._windowed, self._learns = least, confirm, windowed, learns
+
+        self._centre = np.zeros(d)  # of all that has been learnt, from `mean`
+        self._covariances = model.array(
+            "behaviour_covariances", 2, d, d
+        )  # of the features, and their residuals
+        self._noise = model.array("behaviour_noise", 3, 2, d)
+        self.table = np.zeros((plane.PLANES, 2, d))
+        self._now_array, self._now = scalars(10)
+        self._now[_LAST_S], self._now[_STEP_S], self._now[_KNOWN_S] = math.nan, 0.0, span_s
+        self._now[_SETTLED_S] = YEAR_S
+        self._point, self._missing_s = np.full(conditions, np.nan), np.zeros(conditions)
+        self._expected, self._values = np.zeros(d), np.full(d, np.nan)
+
+        wait_s, width = min(_WAIT_SHARE * span_s, _LONGEST_WAIT_S), 2 + conditions + 6 * d
+        self._queue = np.zeros((max(min(_MOST_WAITING, _MOST_WAITING_VALUES // width), _BATCHES), width))
+        self._wait_s = wait_s
+        self._step_array, self._step = scalars(plane.STEP_SIZE)
+        self._work = np.zeros((2, d))
+        self._present = np.ones(d, dtype=bool)
+        self._is_moving = False
+        self.rebuild()
+
+    @property
+    def lasts(self) -> bool:
+        return bool(int(self._now[_FOUND]) & plane.LASTS)
+
+    @property
+    def is_gross(self) -> bool:
+        return bool(int(self._now[_FOUND]) & plane.GROSS)
+
+    @property
+    def is_new(self) -> bool:
+        """The conditions."""
+        return bool(self._now[_VARIANCE] > _NEW_VARIANCE)
+
+    @property
+    def is_wild(self) -> bool:
+        """They are so new that little could be noticed."""
+        return bool(self._now[_VARIANCE] > _WILD_VARIANCE)
+
+    @property
+    def lacking(self) -> list[int]:
+        """The conditions that the latest row was without."""
+        return np.flatnonzero(self._missing_s).tolist()
+
+    @property
+    def distance(self) -> float:
+        """The largest smoothed deviation, as a multiple of its limit."""
+        return float(np.abs(self.table[plane.MEAN] / self.table[plane.LIMIT_NOW]).max())
+
+    @property
+    def explained(self) -> Floats:
+        """What the conditions add to each feature's mean, at the latest row."""
+        return self._expected
+
+    @property
+    def spread(self) -> Floats:
+        return self.table[plane.SPREAD, OWN]
+
+    def comparison(self) -> tuple[Floats, Floats, Floats]:
+        """The latest values, what was expected of them, and their limits."""
+        table, features = self.table, np.arange(len(self.mean))
+        out = (table[plane.IS_LASTING] + table[plane.GROSS_ROWS]) > 0
+        kinds = np.where(out[OWN] | ~out[AMONG], OWN, AMONG) if self.expectation else AMONG
+        deviations, limits = (table[at, kinds, features] for at in (plane.DEVIATION, plane.LIMIT_NOW))
+        return self._values.copy(), self._values - deviations, limits
+
+    def strays(self) -> list[Stray]:
+        """The worst first."""
+        table, found = self.table, dict[int, Stray]()
+        lasting, gross = table[plane.IS_LASTING] > 0, table[plane.GROSS_ROWS] >= self._confirm
+        for kind, feature in np.argwhere((lasting | gross) & self._present).tolist():
+            own = table[:, kind, feature]
+            size = own.item(plane.DEVIATION if own[plane.GROSS_ROWS] else plane.MEAN)
+            since_s = self._now[_UTC_S] - own.item(plane.DRIFTING_S) if lasting[kind, feature] else None
+            found.setdefault(feature, Stray(feature, size, abs(size) / own.item(plane.LIMIT_NOW), since_s))
+        return sorted(found.values(), key=lambda stray: -stray.limits)
+
+    def explain(self, values: Floats, conditions: Floats | None) -> Floats:
+        """One row, less what its conditions add. NaN until each of those has been read once."""
+        self._values[:] = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
+        if self.expectation is None or conditions is None:
+            return self._values
+        missing = ~(np.abs(conditions) < LARGEST_READING)
+        self._point[:] = np.where(missing, self._point, self.expectation.scaled(conditions))
+        self._missing_s[:] = missing * (self._missing_s + max(self._now[_STEP_S], 1e-9))
+        if np.isnan(self._point).any():
+            return np.full(len(values), np.nan)
+        # A condition that is missing keeps its last value, which is soon as doubtful as one never met.
+        doubts = np.minimum(ROWS_TO_SMOOTH * self._missing_s / self.smoothing_s, 1.0)
+        before = self._expected.copy()
+        self._now[_VARIANCE] = self.expectation.at(self._point, self._expected) + doubts.sum()
+        self._is_moving = bool((np.abs(self._expected - before) > _MOVING_SPREADS * self.spread).any())
+        return self._values - self._expected
+
+    def follow(self, steadied: Floats, time_s: float, epoch_s: float, healthy: bool) -> None:
+        """Judge the row that `explain` has returned. Unless `healthy`, the filter has a fault to name."""
+        now, step, residual = self._now, self._step, steadied - self.mean
+        present = ~np.isnan(residual)
+        if not present.any():
+            return
+        if (present != self._present).any():
+            self._present = present
+            self._regress()
+        if len(self._accepted) > 1:
+            misses = np.nansum(((residual - self._accepted) / self.table[plane.NOISE, OWN]) ** 2, axis=1)
+            residual -= self._accepted[misses.argmin()]
+        step_s = self._advance(time_s, epoch_s)
+        step[plane.WIDENING] = _NEW_SPREADS**2 * now[_VARIANCE]
+        is_long = min(step_s, self._trained_step_s) >= LONG_S and self._confirm <= _USUAL_CONFIRM
+        step[plane.CONFIRM] = 0 if is_long else self._confirm
+        now[_FOUND] = plane.follow(residual, self._regression, self._step_array, self.table, self._work)
+        if now[_FOUND] or not healthy:
+            now[_WAITING] = 0  # what led up to it may have been the start of it
+        elif self._learns:
+            now[_UNQUEUED_S] += step_s
+            due = now[_UNQUEUED_S] * len(self._queue) >= self._wait_s
+            if due and present.all() and not self._missing_s.any() and self._is_credible():
+                self._enqueue()
+
+    def rebuild(self) -> None:
+        """Work out the limits from what is known."""
+        table, (row, smoothed, leap) = self.table, self._noise
+        variances = np.diag(self._covariances[1 if self._windowed else 0])
+        table[plane.SPREAD] = spread = np.sqrt(variances + self._finest**2)
+        table[plane.NOISE] = np.sqrt(row + self._finest**2)
+        if self.expectation is None:
+            alone = np.clip(_MATTERS_ALONE_SD * table[plane.NOISE, AMONG] / spread, *_MATTERS_ALONE)
+            shares = np.array([np.full(len(spread), math.inf), alone])
+            gross = max(_GROSS, _GROSS_ALONE * min(_SHORT_BASELINE_S / self._now[_KNOWN_S], 1.0) ** 0.5)
+        else:
+            shares, gross = np.array([[_MATTERS_OWN], [_MATTERS_AMONG]]), _GROSS
+        given, floor = ~np.isnan(self._least), (_FINEST_STEPS * self._finest) ** 2
+        matters = np.where(given & np.isfinite(shares), 0.0, shares * spread)
+        limits = {
+            plane.LIMIT: matters**2 + _SMOOTHED_SD**2 * smoothed + _ROW_SD**2 * row,
+            plane.GROSS_LIMIT: (gross * spread) ** 2 + _GROSS_SD**2 * row,
+            plane.LEAP_LIMIT: (gross * spread) ** 2 + _GROSS_SD**2 * leap,
+        }
+        for at, variance in limits.items():
+            # A leap holds while half of it is left, and that too must matter.
+            table[at] = np.fmax(np.sqrt(variance + floor), self._least * (2 if at == plane.LEAP_LIMIT else 1))
+        table[plane.LIMIT_NOW] = np.where(
+            table[plane.LIMIT_NOW] > 0, table[plane.LIMIT_NOW], table[plane.LIMIT]
+        )
+        self._regress()
+
+    def restored(self) -> None:
+        if self.expectation is not None:
+            self.expectation.refit()
+        self._present = ~np.isnan(self._values) if not np.isnan(self._values).all() else self._present
+        self.rebuild()
+
+    def expect_new_clock(self) -> None:
+        self._now[_LAST_S] = math.nan
+
+    def state(self) -> Snapshot:
+        own = {
+            "now": self._now_array,
+            "table": self.table[: plane.LIMIT],
+            "centre": self._centre,
+            "covariances": self._covariances,
+            "noise": self._noise,
+            "queue": self._queue,
+            "point": self._point,
+            "missing_s": self._missing_s,
+            "expected": self._expected,
+            "values": self._values,
+        }
+        return own | (self.expectation.state() if self.expectation else {})
+
+    def _regress(self) -> None:
+        covariance = self._covariances[0 if self.expectation is None else 1] + np.diag(self._finest**2)
+        self._regression = regression_among(covariance, self._present)
+
+    def _advance(self, time_s: float, epoch_s: float) -> float:
+        """Fill in the step's times. Returns for how long this row counts."""
+        now, step = self._now, self._step
+        elapsed_s = time_s - now[_LAST_S]
+        if math.isfinite(time_s):
+            # After a restart only UTC can tell how long the machine has gone unseen.
+            away_s = elapsed_s if math.isfinite(elapsed_s) else time_s + epoch_s - (now[_UTC_S] or math.inf)
+            now[_LAST_S], now[_UTC_S] = time_s, time_s + epoch_s
+            long_stop = away_s > max(_LONG_STOP_S, ROWS_TO_SMOOTH * max(self._trained_step_s, now[_STEP_S]))
+            if long_stop and not now[_FOUND]:
+                now[_SETTLED_S] = now[_SETTLED_ROWS] = 0
+        longest_s = self.smoothing_s / ROWS_TO_SMOOTH
+        step_s = min(elapsed_s, longest_s) if elapsed_s >= 0 else now[_STEP_S]
+        follows = 0 <= elapsed_s <= max(longest_s, _LATE_STEPS * self._trained_step_s)
+        step[plane.FOLLOWS] = follows and not self._is_moving
+        step[plane.ELAPSED_S] = elapsed_s if elapsed_s >= 0 else step_s
+        step[plane.GAIN], now[_STEP_S] = step_s / self.smoothing_s, step_s or now[_STEP_S]
+        now[_SETTLED_S] += step_s
+        now[_SETTLED_ROWS] += 1
+        settling = now[_SETTLED_S] < _SETTLES_FOR * self.smoothing_s
+        step[plane.SETTLING] = max(1 / now[_SETTLED_ROWS], step[plane.GAIN]) if settling else 0.0
+        return float(step_s)
+
+    def _is_credible(self) -> bool:
+        """Not a spike, nor a wild value of a condition that the machine has not followed."""
+        table = self.table
+        if table[plane.GROSS_ROWS].any():
+            return False
+        reach = np.maximum(_LEARNT_WITHIN * table[plane.LIMIT, OWN], _FOLLOWED * np.abs(self._expected))
+        return not self.is_wild or bool((np.abs(table[plane.DEVIATION, OWN]) < reach).all())
+
+    def _enqueue(self) -> None:
+        """All is learnt about a slow mean, so that a drift neither passes for new conditions nor widens its limit."""
+        now, table, queue = self._now, self.table, self._queue
+        deviation, limit, slow = table[plane.DEVIATION], table[plane.LIMIT_NOW], table[plane.SLOW_MEAN]
+        bound = _LEARNT_WITHIN * limit
+        row, smoothed = (
+            np.clip(deviation - slow, -bound, bound),
+            np.clip(table[plane.MEAN] - slow, -limit, limit),
+        )
+        is_sound = (np.abs(deviation) < bound).all()
+        values = self._values - self.mean
+        if self.expectation is not None:
+            values = values - table[plane.OFFSET, OWN] - slow[OWN]
+        head = [min(now[_UNQUEUED_S], max(now[_STEP_S], 2 * self._wait_s / len(queue))), is_sound]
+        parts = head, self._point, values, row.ravel(), smoothed.ravel(), row[OWN]
+        queue[int(now[_WAITING])] = np.concatenate(parts)
+        now[_WAITING], now[_UNQUEUED_S] = now[_WAITING] + 1, 0.0
+
+        waiting = int(now[_WAITING])
+        batch = max(waiting // _BATCHES, 1)
+        if waiting == len(queue) or queue[batch:waiting, 0].sum() >= self._wait_s:
+            self._learn(queue[:batch].copy())
+            queue[: waiting - batch], now[_WAITING] = queue[batch:waiting], waiting - batch
+
+    def _learn(self, rows: Floats) -> None:
+        now, d, p = self._now, len(self.mean), len(self._point)
+        spans_s, sound, points, values, row, smoothed, residuals = np.split(
+            rows, np.cumsum([1, 1, p, d, 2 * d, 2 * d]), axis=1
+        )
+        if self.expectation is not None and sound.any():
+            self.expectation.learn(points[sound[:, 0] > 0], values[sound[:, 0] > 0])
+        if now[_KNOWN_S] >= YEAR_S:  # it has seen every season, and anything more would be ageing
+            return
+        now[_KNOWN_S] += spans_s.sum()
+        weights = spans_s / now[_KNOWN_S]
+        kept, apart = 1 - weights.sum(), values - self._centre
+        self._centre += (weights * apart).sum(axis=0)
+        for at, part in enumerate((apart, residuals)):
+            self._covariances[at] = kept * self._covariances[at] + (weights * part).T @ part
+        for at, part in ((ROW, row), (SMOOTHED, smoothed)):
+            self._noise[at] = kept * self._noise[at] + (weights * part**2).sum(axis=0).reshape(2, d)
+        self.rebuild()
