@@ -94,22 +94,74 @@ def plant_days(days: int, seed: int) -> Any:
 
 def month(folder: Path) -> None:
     names = ["current", "vibration", "pressure", "temperature"]
-    bench = Bench(folder, "states", channels=names)
     rows = []
-    for seed in range(5):
-        old, new, broken = np.split(plant_days(34, seed), [3 * 8640, 33 * 8640])
-        broken[:, 1] *= 1.3
-        bench("train", bench.file(names, old), "--rate", 0.1)
-        file = bench.file(names, np.concatenate([new, broken]), y=np.r_[np.zeros(len(new)), broken[:, 1] > 0])
-        (figures,) = bench("evaluate", file, "--rate", 0.1, "--label", "y")
+    for keys in ({}, {"min_deviation": {"vibration": 0.3}}):
+        bench, found = Bench(folder, "states", channels=names, **keys), []
+        for seed in range(5):
+            old, new, broken = np.split(plant_days(34, seed), [3 * 8640, 33 * 8640])
+            broken[:, 1] *= 1.3
+            bench("train", bench.file(names, old), "--rate", 0.1)
+            faulty = np.r_[np.zeros(len(new)), broken[:, 1] > 0]
+            file = bench.file(names, np.concatenate([new, broken]), y=faulty)
+            found += bench("evaluate", file, "--rate", 0.1, "--label", "y")
+        shares, delays_s = ([own[key] for own in found] for key in ("detection_rate", "delay_s"))
         rows.append(
-            [seed, figures["false_alarms"], f"{figures['detection_rate']:.0%}", f"{figures['delay_s']:.0f} s"]
+            [
+                "`min_deviation` of 0.3 on vibration" if keys else "default",
+                sum(own["false_alarms"] for own in found),
+                f"{min(shares):.0%} to {max(shares):.0%}",
+                f"{min(delays_s) / 60:.0f} to {max(delays_s) / 60:.0f} min",
+            ]
         )
     table(
-        "A simulated month, then 30% more vibration",
-        ["seed", "false alarms", "faulty rows found", "delay"],
+        "A simulated month, then 30% more vibration, over five seeds",
+        ["settings", "false alarms", "faulty rows found", "delay"],
         rows,
     )
+
+
+def process(seed: int) -> Any:
+    """52 channels that 14 slow causes drive. Each call gives a new run, with one of four faults from row 160."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(14, 52)) * (rng.random((14, 52)) < 0.3)
+    memories, noises = rng.choice([0.5, 0.9, 0.97, 0.99], 14), 10 ** rng.uniform(-2, 0.2, 52)
+
+    def run(rows: int, fault: int | None = None) -> Any:
+        causes = [lfilter([(1 - r * r) ** 0.5], [1, -r], rng.normal(size=rows + 500))[500:] for r in memories]
+        readings = np.column_stack(causes) @ loadings + noises * rng.normal(size=(rows, 52))
+        one = np.eye(52)[rng.integers(52)] * np.hypot(np.linalg.norm(loadings, axis=0), noises)
+        faults = (
+            one * rng.uniform(0.3, 2),
+            loadings[rng.integers(14)] * rng.uniform(3, 8),
+            one * rng.normal(size=(rows, 1)) * rng.uniform(0.5, 3),
+            one * np.linspace(0, 2, rows)[:, None],
+        )
+        return readings if fault is None else readings + (np.arange(rows) >= 160)[:, None] * faults[fault % 4]
+
+    return run
+
+
+def many_channels(folder: Path) -> None:
+    names, found = [f"c{at}" for at in range(52)], []
+    bench = Bench(folder, "states", channels=names)
+    for seed in range(10, 16):
+        run = process(seed)
+        old = run(1460)
+        bench("train", bench.file(names, old))
+        precision = np.linalg.inv(np.cov(old.T))
+        runs = [run(5000), *(run(960, fault) for fault in range(12))]
+        distances = [
+            (((part - old.mean(axis=0)) @ precision) * (part - old.mean(axis=0))).sum(axis=1) for part in runs
+        ]
+        limit = np.quantile(distances[0], 0.996)
+        ours = [[r["state"] != "normal" for r in bench("replay", bench.file(names, part))] for part in runs]
+        for alarms in (ours, [distance > limit for distance in distances]):
+            found.append([np.mean(np.array(alarms[1:])[:, 160:]), np.mean(alarms[0])])
+    rows = [
+        [name, *map(percent, np.array(found[at::2]).T)]
+        for at, name in enumerate(("`states`", "Hotelling's T²"))
+    ]
+    table("Many correlated channels, simulated", ["method", "faulty rows found", "false alarms"], rows)
 
 
 def one_step_errors(folder: Path, inputs: Any, labels: Any, every: int) -> list[str]:
@@ -144,9 +196,12 @@ def classifier(folder: Path) -> None:
     with gzip.open(public("hydraulic/leakage.csv.gz"), "rt") as file:
         cycles = np.array(list(csv.reader(file))[1:])
     settings, readings = read_features({"kind": "pca"}, ""), cycles[:, 2:].astype(float)
-    reduction = make_features(settings, 60)
-    reduction.load(Model({}, fit_pca(settings, readings).arrays))
-    streams = {"hydraulic, `pca`": (reduction.extract(readings, readings[:, 0]).values, cycles[:, 1])}
+    streams = {}
+    for every in (1, 20):
+        reduction = make_features(settings, 60)
+        known = np.where(np.arange(len(cycles)) % every == 0, cycles[:, 1].astype(float), np.nan)
+        reduction.load(Model({}, fit_pca(settings, readings, known).arrays))
+        streams["hydraulic, `pca`", every] = reduction.extract(readings, readings[:, 0]).values, cycles[:, 1]
 
     records = public_runs("bearing-cwru/vibration.csv.gz", ("load_hp", "fault"), ("accel",))
     for kind in ("bands", "envelope", "stats"):
@@ -157,11 +212,11 @@ def classifier(folder: Path) -> None:
         shuffled = sorted(
             (windows[at] for at in np.random.default_rng(1).permutation(len(windows))), key=lambda w: w[0]
         )
-        streams[f"bearing, `{kind}`"] = np.array([w[2] for w in shuffled]), np.array([w[1] for w in shuffled])
+        stream = np.array([w[2] for w in shuffled]), np.array([w[1] for w in shuffled])
+        streams |= {(f"bearing, `{kind}`", every): stream for every in (1, 20)}
     rows = [
         [name, f"1 in {every}", *one_step_errors(folder, *stream, every)]
-        for name, stream in streams.items()
-        for every in (1, 20)
+        for (name, every), stream in streams.items()
     ]
     header = [
         "data",
@@ -175,4 +230,10 @@ def classifier(folder: Path) -> None:
     table("Classifier, one-step-ahead error", header, rows)
 
 
-PARTS = {"pump": pump, "motor": motor, "month": month, "classifier": classifier}
+PARTS = {
+    "pump": pump,
+    "motor": motor,
+    "month": month,
+    "many-channels": many_channels,
+    "classifier": classifier,
+}

@@ -77,6 +77,39 @@ def errors(estimator: Estimator, new: Any, cases: int = 12) -> list[float]:
     ).tolist()
 
 
+def named_shares(bench: Bench, new: Any, *words: object) -> list[str]:
+    """Of the readings that are off, and of the others."""
+    off, healthy = [], []
+    for at in range(18):
+        offsets = np.outer(np.arange(1000) >= 500, np.eye(9)[at // 2]) * (3, -3)[at % 2]
+        results = bench("replay", bench.file(SENSORS, new + offsets), *words)
+        named = np.array([np.isin(SENSORS, result["suspects"]) for result in results])
+        off.append(named[offsets != 0])
+        healthy.append(named[offsets == 0])
+    return [percent(off), f"{np.mean(healthy):.2%}"]
+
+
+def other_seasons(folder: Path) -> None:
+    rows = []
+    for year, trained, tested in (
+        (2011, (0, 1500), 3500),
+        (2011, (0, 2500), 4000),
+        (2012, (0, 1500), 3500),
+        (2012, (3000, 5000), 0),
+    ):
+        readings = np.loadtxt(public(f"gas-turbine/gt_{year}.csv"), delimiter=",")[:, :9]
+        old, new = readings[slice(*trained)], readings[tested : tested + 1000]
+        old, new = ((part - old.mean(axis=0)) / old.std(axis=0) for part in (old, new))
+        benches = (Bench(folder, "sensors", channels=SENSORS, cross_check=on) for on in (False, True))
+        enf = [errors(product(bench, SENSORS, old), new)[1] for bench in benches]
+        rows.append([year, f"{trained[0]:,} to {trained[1]:,}", f"{tested:,}", *enf])
+    table(
+        "Gas turbine in another season",
+        ["year", "hours trained on", "tested from", "Enf, `cross_check = false`", "default"],
+        rows,
+    )
+
+
 def gas_turbine(folder: Path) -> None:
     rows, naming = [], []
     for year in (2011, 2012):
@@ -95,21 +128,16 @@ def gas_turbine(folder: Path) -> None:
             bench = Bench(folder, "sensors", channels=SENSORS, **keys)
             rows.append([year, name, *errors(product(bench, SENSORS, old), new)])
 
-        off, healthy = [], []
-        for at in range(18):
-            offsets = np.outer(np.arange(1000) >= 500, np.eye(9)[at // 2]) * (3, -3)[at % 2]
-            named = np.array(
-                [np.isin(SENSORS, r["suspects"]) for r in bench("replay", bench.file(SENSORS, new + offsets))]
-            )
-            off.append(named[offsets != 0])
-            healthy.append(named[offsets == 0])
-        naming.append([year, percent(off), f"{np.mean(healthy):.2%}"])
+        naming.append([year, "no times", *named_shares(bench, new)])
+        hourly = "--rate", 1 / 3600
+        bench("train", bench.file(SENSORS, old), *hourly)
+        naming.append([year, "hourly", *named_shares(bench, new, *hourly)])
     table("Gas turbine", ["year", "method", "En", "Enf", "Eff"], rows)
     table(
         "Gas turbine, one sensor off by 3 standard deviations",
-        ["year", "it is named", "a healthy one is named"],
+        ["year", "rows", "it is named", "a healthy one is named"],
         naming,
     )
 
 
-PARTS = {"gas-turbine": gas_turbine}
+PARTS = {"gas-turbine": gas_turbine, "other-seasons": other_seasons}

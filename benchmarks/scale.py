@@ -83,5 +83,20 @@ def replay(folder: Path) -> None:
     table(f"Replay through `states`, {hardware()}", ["rows", "time", "peak memory"], rows)
 
 
+def backtest(folder: Path) -> None:
+    readings = plant(ROWS // 2)
+    config = Bench(folder, "states", channels=CHANNELS).config
+    measure("train", config, "m", write_export(folder / "day.csv", readings[:100_000]))
+    rows = [
+        [f"{count:,}", *measure("backtest", config, write_export(folder / "x.csv", readings[:count]))]
+        for count in (ROWS // 10, ROWS // 2)
+    ]
+    table(
+        f"Backtest of `states` in the long run, with its report, {hardware()}",
+        ["rows", "time", "peak memory"],
+        rows,
+    )
+
+
 if __name__ == "__main__":
-    run_parts({"train": train, "replay": replay})
+    run_parts({"train": train, "replay": replay, "backtest": backtest})

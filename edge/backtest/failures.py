@@ -1,6 +1,8 @@
 """A failure log, and what notice the alarms gave of each entry."""
 
 import math
+import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -38,7 +40,7 @@ class FailureLog:
     def __init__(self, path: Path, dialect: Dialect) -> None:
         self._path = path
         self._entries = sorted(read_log(path, dialect), key=lambda entry: entry.time_s)
-        self._machines = list({e.machine.casefold(): e.machine for e in self._entries if e.machine}.values())
+        self._machines = list({_plain(e.machine): e.machine for e in self._entries if e.machine}.values())
         self._used: set[str] = set()
 
     @property
@@ -50,7 +52,7 @@ class FailureLog:
         """What the log calls a machine that goes by these names. It need not match if it is `alone` in both."""
         for name in names:
             for machine in self._machines:
-                if machine.casefold() == name.casefold():
+                if _plain(machine) == _plain(name):
                     return machine
         if alone and len(self._machines) > 1:
             raise EdgeError(
@@ -61,7 +63,7 @@ class FailureLog:
 
     def score(self, timeline: Timeline, machine: str, window_s: float | None) -> Score:
         self._used.add(machine)
-        failures = [entry for entry in self._entries if entry.machine.casefold() in ("", machine.casefold())]
+        failures = [entry for entry in self._entries if _plain(entry.machine) in ("", _plain(machine))]
         if failures and is_date(failures[0].time_s) != is_date(timeline.start_s):
             dated, other = ("it", "the readings") if is_date(failures[0].time_s) else ("the readings", "it")
             raise EdgeError(f"{self._path}: there are dates in {dated} and none in {other}; see --timestamp")
@@ -91,3 +93,8 @@ class FailureLog:
             [episode for episode in rest if episode.end_s <= timeline.end_s - window_s],
             late,
         )
+
+
+def _plain(name: str) -> str:
+    """As people vary it: `Pump 1`, `pump-1`."""
+    return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())

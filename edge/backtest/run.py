@@ -100,7 +100,7 @@ class Run:
         self._rearranged = False
         for point in self._driver.engine.points.values():
             timeline, learns = self._timeline(point.id.asset), isinstance(point.pipeline.monitor, Baseline)
-            timeline.watching.setdefault(point.id.monitor, math.inf if learns else self._time_s)
+            timeline.meet(point.id.monitor, math.inf if learns else self._time_s)
 
     def _timeline(self, asset: str) -> Timeline:
         if asset not in self.timelines:
@@ -138,7 +138,7 @@ class Run:
                 self._crashes.report("crash", f"{subject} failed", logging.ERROR, error)
 
     def _learnt(self, fit: Fit, _: Model) -> None:
-        self._timeline(fit.point.asset).watching[fit.point.monitor] = self._time_s
+        self._timeline(fit.point.asset).meet(fit.point.monitor, self._time_s)
         log.info("%s has learnt, by %s", self._name(fit.point), date_text(self._time_s))
 
     def _name(self, point: PointId) -> str:

@@ -48,6 +48,10 @@ class Timeline:
     def watched_s(self) -> float:
         return max(self.end_s - self.watched_from_s, 0.0)
 
+    def meet(self, monitor: str, watches_from_s: float) -> None:
+        """The time is infinity while it learns."""
+        self.watching[monitor] = min(self.watching.get(monitor, math.inf), watches_from_s)
+
     def episode_of(self, monitor: str) -> Episode | None:
         return self._open.get(monitor)
 

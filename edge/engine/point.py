@@ -7,16 +7,15 @@ from collections.abc import Callable
 from typing import Self
 
 import msgspec
-import numpy as np
 from msgspec.structs import replace
 
-from edge.alarms.frozen import Frozen
 from edge.alarms.record import VERSION, Record, pack_record
 from edge.alarms.rules import Rules
 from edge.alarms.stops import Stop, StopCheck
 from edge.alarms.summary import Standing
 from edge.alarms.supervisor import Look, Supervisor
 from edge.config import Config, PointId
+from edge.engine.inspector import Inspector
 from edge.engine.outputs import Crashed, Event, Output, Reported
 from edge.engine.pipeline import Pipeline
 from edge.engine.seconds import LOOK_EVERY_S
@@ -26,15 +25,13 @@ from edge.monitors import MonitorSettings, Result
 from edge.monitors.base import OFF
 from edge.monitors.baseline import Baseline
 from edge.monitors.prognosis import Prognoser
-from edge.monitors.results import Quality, nothing_yet
+from edge.monitors.results import nothing_yet
 from edge.samples import Block
 from edge.verdicts import NO_DATA
 
 _BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
 _GAPS = "has data with too many gaps to fill a window"
-_UNUSABLE = "has no usable data"
 _UNREAD = "cannot read its saved state"
-_MISSING, _FROZEN = "has no readings of", "has frozen readings of"
 
 
 class Point:
@@ -67,8 +64,7 @@ class Point:
         self.result: Result | None = None  # the latest looked at, with the quality that the node gives it
         self._emit = emit
         self._fault = fault_checksum(settings)
-        self._frozen = Frozen(settings.channels, record.frozen)
-        self._stop_check = StopCheck(settings.channels, pipeline.front.features.window > 1, record.habits)
+        self._inspector = Inspector(pipeline, record)
         self._publish_every_s, self._look_every_s = config.mqtt.publish_every_s, LOOK_EVERY_S
         self._use(pipeline)
 
@@ -79,8 +75,6 @@ class Point:
         self._sent: Result | None = None
         self._looked = self._published = self._second = -math.inf
         self._unused_rows = 0
-        self._read = np.zeros(len(settings.channels), dtype=bool)  # since the last look, if that missed any
-        self._unseen: dict[str, str] = {}
         self._failure = ""  # why the monitor gives no results, though data comes
         self.has_observed = False
         self._fed: bool = bool(before and before._fed)
@@ -109,7 +103,7 @@ class Point:
     @property
     def stop_check(self) -> StopCheck | None:
         """If it can bear witness against a stop."""
-        return None if self.tells_stops or self.supervisor.silent else self._stop_check
+        return None if self.tells_stops or self.supervisor.silent else self._inspector.stop_check
 
     @property
     def news(self) -> tuple[bool, bool]:
@@ -124,8 +118,8 @@ class Point:
         monitor = self.pipeline.monitor
         age = monitor.age if isinstance(monitor, Prognoser) else 0.0
         trouble = self.supervisor.blindness or self._stop_doubt
-        if not trouble and self._unseen:
-            name, complaint = next(iter(self._unseen.items()))
+        if not trouble and self._inspector.unseen:
+            name, complaint = next(iter(self._inspector.unseen.items()))
             trouble = f"{complaint} {name}"
         return Standing(self.id.monitor, self.supervisor.alarm, self.result, trouble, age)
 
@@ -262,8 +256,8 @@ class Point:
             asset=self.id.asset,
             fault=self._fault,
             alarm=self.supervisor.alarm.state(),
-            frozen=dict(self._frozen.values),
-            habits=self._stop_check.habits(),
+            frozen=dict(self._inspector.frozen.values),
+            habits=self._inspector.stop_check.habits(),
             told_to_learn=self.told_to_learn,
             **self.supervisor.timing(),
         )
@@ -312,8 +306,7 @@ class Point:
             if urgent or self._publish_every_s == 0:
                 lag_s = last_s - data_s
                 self._look(now - lag_s if 0 < lag_s < LOOK_EVERY_S else now)
-        if self._unseen and pipeline.seen is not None:  # a slow channel may come between two looks
-            self._read |= ~np.isnan(pipeline.seen.activity).all(axis=0)
+        self._inspector.note_block(pipeline)
 
     def _look(self, now: float) -> None:
         assert self._unlooked is not None
@@ -344,56 +337,17 @@ class Point:
         monitor, result = self.pipeline.monitor, self.pipeline.result()
         if isinstance(monitor, Prognoser) and monitor.lives > 1:
             self.supervisor.alarm.release()  # it has seen a renewal for itself
-        resting = monitor.stopped
-        self._unseen = {} if resting else self._unseen_channels(result.quality)
-        if self._can_stop and not self.tells_stops:
-            self._bear_witness(result.quality)
-
         doubt, objection = self._stop_doubt, self._stop.objection
-        blind = ""
-        if self.lacks_past:
-            blind = _UNREAD
-        elif result.quality == "bad":
-            blind = _UNUSABLE
-        elif monitor.ignoring:
-            blind = f"cannot use its readings: {monitor.ignoring}"
-        elif doubt and objection and objection.upheld:
-            blind = doubt
-        if (blind or doubt or self._unseen) and result.quality == "good":
-            result = replace(result, quality="uncertain")
-        unsure = bool(doubt) or (resting and not self.tells_stops)  # at rest it does not look at its readings
-        return Look(result, data_s, blind, self._unseen, unsure)
-
-    def _unseen_channels(self, quality: Quality) -> dict[str, str]:
-        if (activity := self.pipeline.activity) is None:
-            return {}
-        waveform = self.pipeline.front.features.window > 1
-        self._frozen.note(activity, waveform)
-        unseen = dict.fromkeys(self._frozen.values, _FROZEN) | dict.fromkeys(
-            self.pipeline.monitor.lacking, _MISSING
-        )
-        if quality != "good" or self.settings.features.kind == "pca":  # which may fill in what is missing
-            for name, level, read in zip(self.settings.channels, activity.tolist(), self._read, strict=True):
-                if math.isnan(level) and not read:
-                    unseen[name] = _MISSING
-                elif level == 0 and waveform and quality != "good":
-                    unseen[name] = _FROZEN
-        if self._unseen:
-            self._read[:] = False
-        return unseen
-
-    def _bear_witness(self, quality: Quality) -> None:
-        monitor, seen, activity = self.pipeline.monitor, self.pipeline.seen, self.pipeline.activity
-        if seen is None or activity is None:
-            return
-        if self._stop.claimed:
-            past_limit = monitor.is_past_upper_limit(seen)
-            self._stop_check.note_stop(
-                activity, self.supervisor.clock_s, monitor.usual_activity(), past_limit
-            )
-        else:
-            is_healthy = quality == "good" and not (self.supervisor.finds_fault or self._stop.objection)
-            self._stop_check.note_running(activity if is_healthy else None)
+        blind = _UNREAD if self.lacks_past else doubt if objection and objection.upheld else ""
+        look = self._inspector.look(self.pipeline, result, data_s, blind, bool(doubt))
+        if self.tells_stops:
+            return look
+        if self._can_stop:
+            healthy = result.quality == "good" and not (self.supervisor.finds_fault or objection)
+            self._inspector.bear_witness(self.pipeline, self.supervisor.clock_s, self._stop.claimed, healthy)
+        return (
+            look._replace(doubted=True) if monitor.stopped else look
+        )  # at rest it does not look at its readings
 
     def _publish(self, utc_s: float | None, now: float) -> None:
         result, sent = self.result, self._sent

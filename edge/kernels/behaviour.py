@@ -21,15 +21,16 @@ GROSS_ROWS = 6  # in a row
 DRIFTING_S = 7
 OFFSET = 8  # what long stops have added
 _OFFSET_BEFORE, _LEVEL_BEFORE, _LEVEL_SINCE = 9, 10, 11  # the last of them
-_LEAP = 12  # the step by which a gross deviation began; 0 if there was none
-_LAST = 13
+_LEAP, _LEAPT_FROM = 12, 13  # the step by which a gross deviation began; 0 if there was none
+_LAST = 14
 # The planes from here on are constants.
-LIMIT = 14
-GROSS_LIMIT = 15
-LEAP_LIMIT = 16
-SPREAD = 17
-NOISE = 18  # standard deviation of one row's deviation
-PLANES = 19
+LIMIT = 15
+GROSS_LIMIT = 16
+LEAP_LIMIT = 17
+SPREAD = 18
+NOISE = 19  # standard deviation of one row's deviation
+UNEXPLAINED = 20  # the same as the regression has it, by which a lone culprit always stands out most
+PLANES = 21
 
 # Entries of `step`.
 ELAPSED_S = 0
@@ -47,6 +48,7 @@ CLIP = 1.3  # limits. So a deviation lasts only if it is there for three quarter
 RELEASE = 0.6
 LEASH = 1.0  # limits, by which all stops together may move a level
 _UNFORGIVEN = 0.3  # limits
+_LEAP_FADED = 0.25  # of its size
 _ONSET = 0.3  # of its limit, from which a deviation counts as a drift
 _MOST_SPREADS = 5.0  # to which one feature can explain another
 
@@ -104,8 +106,8 @@ def _among(residual: Floats, regression: Floats, table: Floats, work: Floats) ->
         for j in range(d):
             if not done[j]:
                 discord |= abs(deviation[j]) > table[LIMIT_NOW, AMONG, j]
-                if abs(deviation[j]) / table[NOISE, AMONG, j] > most:
-                    worst, most = j, abs(deviation[j]) / table[NOISE, AMONG, j]
+                if abs(deviation[j]) / table[UNEXPLAINED, AMONG, j] > most:
+                    worst, most = j, abs(deviation[j]) / table[UNEXPLAINED, AMONG, j]
         if not discord:
             return
         done[worst] = True
@@ -138,10 +140,14 @@ def _track(own: Floats, step: Floats) -> None:
 
     doubt = 2.0 * step[WIDENING] * own[SPREAD] ** 2
     leap = deviation - own[_LAST]
-    if own[_LEAP] != 0.0 and deviation / own[_LEAP] < 0.5:
-        own[_LEAP] = 0.0
-    elif own[_LEAP] == 0.0 and step[FOLLOWS] and leap * leap > own[LEAP_LIMIT] ** 2 + doubt:
-        own[_LEAP] = leap if deviation / leap >= 0.5 else 0.0
+    if own[_LEAP] != 0.0:
+        leapt_back, faded = (
+            leap / own[_LEAP] < -0.5,
+            (deviation - own[_LEAPT_FROM]) / own[_LEAP] < _LEAP_FADED,
+        )
+        own[_LEAP] = 0.0 if leapt_back or faded else own[_LEAP]
+    elif step[FOLLOWS] and leap * leap > own[LEAP_LIMIT] ** 2 + doubt and deviation / leap > _LEAP_FADED:
+        own[_LEAP], own[_LEAPT_FROM] = leap, own[_LAST]
     own[_LAST] = deviation
     gross = own[_LEAP] != 0.0 or deviation * deviation > own[GROSS_LIMIT] ** 2 + doubt
     own[GROSS_ROWS] = own[GROSS_ROWS] + 1.0 if gross else 0.0

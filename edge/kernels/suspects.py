@@ -37,6 +37,7 @@ LAST = 21  # the reading before, or NaN
 LEDGER_ROWS = 22
 
 _OUT_OF_RANGE = 3.5  # standard deviations from a sensor's overall mean
+_STRANGE = 2.0  # times the usual squared distance, from which the others are doubted
 _PRICE = 20.0  # of blaming one more sensor, in squared distance
 _RELEASE = 0.4  # share of the drift limit below which a bias is forgiven
 
@@ -111,7 +112,7 @@ def _residuals(
             square += weight * (variances[j, i] + residuals[j, i] ** 2)
         ledger[RESIDUAL, i] = mean / total
         tails = limits[TAILS, i]
-        strangeness = max((tails + ledger[_REST, i]) / (tails + d), 1.0) if tails > 0.0 else 1.0
+        strangeness = max((tails + ledger[_REST, i]) / (_STRANGE * (tails + d)), 1.0) if tails > 0.0 else 1.0
         ledger[RESIDUAL_VARIANCE, i] = strangeness * (
             max(square / total - (mean / total) ** 2, 0.0) + limits[LEAST_SD, i] ** 2
         )

@@ -44,15 +44,7 @@ class Adaptive(Monitor):
         self.kernels = (*inner.kernels, kernels.expect, kernels.follow)
         self._judges = settings.adapts or settings.min_deviation is not None
         self._abnormal = DEVIATING if isinstance(inner, Sensors) else UNKNOWN
-        least = settings.least_deviations() if features.size == len(settings.channels) else None
-        self.behaviour = Behaviour(
-            model,
-            len(settings.conditions),
-            np.full(features.size, np.nan) if least is None else least,
-            settings.confirm,
-            features.window > 1,
-            settings.adapts,
-        )
+        self.behaviour = Behaviour(settings, features, model)
         self.steadied = np.full(features.size, np.nan)  # the latest row, as the filter was given it
         self._state_name = LEARNING
 

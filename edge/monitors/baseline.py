@@ -75,6 +75,11 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
         return True
 
     @property
+    def limit_factor(self) -> float:
+        """By which the user has widened the limits on deviations."""
+        return 1.0
+
+    @property
     def side_channels(self) -> tuple[str, ...]:
         return self.conditions
 

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.features import Features
 from edge.kernels import behaviour as plane
 from edge.kernels.behaviour import AMONG, OWN
 from edge.modelfile import Model
 from edge.monitors.base import Snapshot, scalars
+from edge.monitors.baseline import BaselineSettings
 from edge.monitors.expectation import Expectation
 from edge.samples import LARGEST_READING, Floats
 
@@ -25,6 +27,7 @@ _MATTERS_ALONE, _MATTERS_ALONE_SD = (0.5, 1.0), 3.0  # between these, by how lit
 _SMOOTHED_SD, _ROW_SD, _GROSS_SD = 4.0, 2.0, 6.0  # added to that, and to what is gross
 # In spreads. Without conditions, a load that a short baseline never had looks gross too.
 _GROSS, _GROSS_ALONE, _SHORT_BASELINE_S = 2.0, 5.0, 30 * DAY_S
+_GROSS_LEASTS = 4.0  # in place of those, times the user's own least deviation
 _FINEST_STEPS = 2.0
 _NEW_SPREADS = 2.5  # how far off an expectation may be, for each standard deviation of its own doubt
 _NEW_VARIANCE, _WILD_VARIANCE = 0.15, 4.0
@@ -66,13 +69,13 @@ def regression_among(covariance: Floats, present: np.ndarray) -> Floats:
 
 
 class Behaviour:
-    """`least` is the user's least deviation that matters for each feature, or NaN. Unless it `learns`, it stays
-    as it was trained. Windowed features have no natural spread, so theirs is that of their residuals."""
+    """Unless the settings adapt, it stays as it was trained.
 
-    def __init__(
-        self, model: Model, conditions: int, least: Floats, confirm: int, windowed: bool, learns: bool
-    ):
-        d = len(least)
+    Windowed features have no natural spread, so theirs is that of their residuals.
+    """
+
+    def __init__(self, settings: BaselineSettings, features: Features, model: Model) -> None:
+        d, conditions = features.size, len(settings.conditions)
         self.mean, self._finest = model.array("behaviour_levels", 2, d)
         span_s, self._trained_step_s, self.smoothing_s = model.array("behaviour_times", 3).tolist()
         self.expectation: Expectation | None = None
@@ -80,7 +83,9 @@ class Behaviour:
             scaling = model.array("condition_scaling", 2, conditions)
             self.expectation = Expectation(scaling, model.array("condition_cells", None, 1 + conditions + d))
         self._accepted = model.array("behaviour_accepted", None, d)  # offsets that a person has called normal
-        self._least, self._confirm, self._windowed, self._learns = least, confirm, windowed, learns
+        self._least = np.full(d, np.nan) if settings.min_deviation is None else settings.least_deviations()
+        self._confirm, self._factor = settings.confirm, settings.limit_factor
+        self._windowed, self._learns = features.window > 1, settings.adapts
 
         self._centre = np.zeros(d)  # of all that has been learnt, from `mean`
         self._covariances = model.array(
@@ -215,14 +220,14 @@ class Behaviour:
             shares, gross = np.array([[_MATTERS_OWN], [_MATTERS_AMONG]]), _GROSS
         given, floor = ~np.isnan(self._least), (_FINEST_STEPS * self._finest) ** 2
         matters = np.where(given & np.isfinite(shares), 0.0, shares * spread)
+        large = np.where(given, _GROSS_LEASTS * self._least, gross * spread)
         limits = {
             plane.LIMIT: matters**2 + _SMOOTHED_SD**2 * smoothed + _ROW_SD**2 * row,
-            plane.GROSS_LIMIT: (gross * spread) ** 2 + _GROSS_SD**2 * row,
-            plane.LEAP_LIMIT: (gross * spread) ** 2 + _GROSS_SD**2 * leap,
+            plane.GROSS_LIMIT: large**2 + _GROSS_SD**2 * row,
+            plane.LEAP_LIMIT: large**2 + _GROSS_SD**2 * leap,
         }
         for at, variance in limits.items():
-            # A leap holds while half of it is left, and that too must matter.
-            table[at] = np.fmax(np.sqrt(variance + floor), self._least * (2 if at == plane.LEAP_LIMIT else 1))
+            table[at] = np.fmax(self._factor * np.sqrt(variance + floor), self._least)
         table[plane.LIMIT_NOW] = np.where(
             table[plane.LIMIT_NOW] > 0, table[plane.LIMIT_NOW], table[plane.LIMIT]
         )
@@ -255,6 +260,8 @@ class Behaviour:
     def _regress(self) -> None:
         covariance = self._covariances[0 if self.expectation is None else 1] + np.diag(self._finest**2)
         self._regression = regression_among(covariance, self._present)
+        explained = (self._regression * covariance).sum(axis=1)
+        self.table[plane.UNEXPLAINED, AMONG] = np.sqrt((1 + _RIDGE) * np.diag(covariance) - explained)
 
     def _advance(self, time_s: float, epoch_s: float) -> float:
         """Fill in the step's times. Returns for how long this row counts."""

@@ -50,6 +50,10 @@ class SensorsSettings(BaselineSettings, frozen=True, kw_only=True):
     def adapts(self) -> bool:
         return self.cross_check
 
+    @property
+    def limit_factor(self) -> float:
+        return self.tolerance
+
     def fitted_with(self) -> dict[str, Any]:
         own = {"modes": self.modes, "stacked": self.stacked, "transition_mode": self.transition_mode}
         return {**super().fitted_with(), **own}

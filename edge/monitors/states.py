@@ -30,12 +30,13 @@ _FAULTY_AT_START = 0.02
 
 MOST_SUSPECTS = 3
 _FARTHEST = 1e6
+_USUAL_ALARMS_A_YEAR, _USUAL_LIMIT_SD, _LEAST_LIMIT_FACTOR = 4.0, 4.0, 0.5
 
 _UNSEEN, _RUNNING, _STOPPED = range(3)
 
 
 class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
-    false_alarms_per_year: Positive = 4.0
+    false_alarms_per_year: Positive = _USUAL_ALARMS_A_YEAR
     mtbf_h: Positive = 720.0
     fault_duration_h: Positive = 1.0
     unknown: Literal["calibrated", "uniform"] = "calibrated"
@@ -45,6 +46,12 @@ class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
     @property
     def adapts(self) -> bool:
         return self.follow_drift and self.unknown == "calibrated"
+
+    @property
+    def limit_factor(self) -> float:
+        """As a Gaussian's tail would have it, from a limit of _USUAL_LIMIT_SD at the usual rate."""
+        rarer = 2 * math.log(_USUAL_ALARMS_A_YEAR / self.false_alarms_per_year)
+        return math.sqrt(max(1 + rarer / _USUAL_LIMIT_SD**2, _LEAST_LIMIT_FACTOR**2))
 
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "max_modes": self.max_modes, "follow_drift": self.follow_drift}

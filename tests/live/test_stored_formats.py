@@ -4,10 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
+import msgpack
 import pytest
 
+from edge.modelfile import load_model
 from edge.simulate.motor import Motor
+from tests.support.engine import LONG_RUN, Rig
 from tests.support.live import HEALTH, until
+from tests.support.monitors import seasons
 
 FIXTURES = sorted(path.parent for path in Path(__file__).parents[1].glob("fixtures/*/expected.json"))
 
@@ -39,3 +43,15 @@ def test_an_alarm_and_a_baseline(plant, kept):
     plant.send_lines(Motor().run(200))
     plant.scada.latest(HEALTH, lambda message: round(message["progress"], 3) == 11 / 20)
     assert plant.scada.latest("edge/pi/cell/summary")["verdict"] == "maintain"
+
+
+@pytest.mark.parametrize("kept", [path for path in FIXTURES if path.name != "v1"], ids=lambda path: path.name)
+def test_a_model_with_conditions_and_what_it_has_learnt_since(kept):
+    rig = Rig(m=LONG_RUN)
+    rig.learnt["m"] = load_model(kept / "long-run" / "m.model")
+    rig.saved = msgpack.unpackb((kept / "long-run" / "states.msgpack").read_bytes())
+    rig.restart(clean=False)
+    row = seasons(61)[-1] + [8, 0, 0, 0, 0]
+    summary = rig.run(5, **dict(zip(LONG_RUN["channels"] + LONG_RUN["conditions"], row, strict=True)))
+    assert (summary["verdict"], rig.events, rig.problems) == ("watch", [], "")
+    assert rig.results["m"][-1]["drift"] == pytest.approx(8, abs=1.5)

@@ -12,22 +12,11 @@ from edge.monitors.adaptive import Adaptive
 from edge.samples import Block
 from edge.training.naming import name_state
 from tests.support.engine import Rig
-from tests.support.monitors import block_for, fit, results, settings_for
+from tests.support.monitors import block_for, fit, results, seasons, settings_for
 
 HOUR, DAY, MONTH = 3600, 24, 720
 CHANNELS, CONDITIONS = ["oil", "bearing", "pressure"], ["load", "ambient"]
 KINDS = pytest.mark.parametrize("kind", ["states", "sensors"])
-
-
-def plant(days, seed=0):
-    """Hourly from midwinter. A cooler cuts in above 20 degrees, and from day 90 the load is often lower."""
-    rng, hours = np.random.default_rng(seed), np.arange(DAY * days)
-    ambient = 14 - 12 * np.cos(2 * np.pi * hours / 8766) + 3 * np.sin(2 * np.pi * hours / DAY)
-    ambient += rng.normal(0, 1.5, days).repeat(DAY)
-    load = rng.uniform(np.where(hours[::6] < 90 * DAY, 60, 20), 100).repeat(6)
-    oil = 30 + 0.3 * load + np.minimum(ambient, 20 + 0.3 * (ambient - 20))
-    readings = np.column_stack([oil, 25 + 0.2 * load + ambient, 2 + 4 * (load / 100) ** 2])
-    return np.column_stack([readings + rng.normal(0, [0.4, 0.4, 0.05], readings.shape), load, ambient])
 
 
 def watching(kind, **keys):
@@ -36,7 +25,7 @@ def watching(kind, **keys):
 
 @functools.cache
 def model_of(kind):
-    return fit(watching(kind), plant(30), rate_hz=1 / HOUR)
+    return fit(watching(kind), seasons(30), rate_hz=1 / HOUR)
 
 
 def after_a_month(kind, rows, times_s=None, **keys):
@@ -51,7 +40,7 @@ def alarmed(found):
 
 @KINDS
 def test_a_summer_and_loads_that_it_never_met_are_new_for_a_while_and_never_a_fault(kind):
-    found = after_a_month(kind, plant(300)[MONTH:])
+    found = after_a_month(kind, seasons(300)[MONTH:])
     new = np.array([result["new_conditions"] for result in found])
     assert not alarmed(found).any()
     assert new[60 * DAY : 67 * DAY].mean() > 0.25 and new[200 * DAY :].mean() < 0.01
@@ -60,7 +49,7 @@ def test_a_summer_and_loads_that_it_never_met_are_new_for_a_while_and_never_a_fa
 
 @KINDS
 def test_slow_wear_is_a_drift_with_its_size_and_since_when_and_is_never_learnt(kind):
-    rows = plant(640)[MONTH:]
+    rows = seasons(640)[MONTH:]
     began, wear = 340 * DAY, np.clip((np.arange(len(rows)) - 340 * DAY) / (200 * DAY), 0, 1)
     rows[:, 0] += 20 * wear
     found = after_a_month(kind, rows)
@@ -77,7 +66,7 @@ def test_slow_wear_is_a_drift_with_its_size_and_since_when_and_is_never_learnt(k
 
 @KINDS
 def test_a_gross_fault_is_raised_at_once_and_a_brief_small_one_never(kind):
-    rows = plant(40)[MONTH:]
+    rows = seasons(40)[MONTH:]
     rows[50:56, 1] += 4
     rows[100, 1] += 500
     rows[150:153, 1] += 30
@@ -87,7 +76,7 @@ def test_a_gross_fault_is_raised_at_once_and_a_brief_small_one_never(kind):
 @pytest.mark.parametrize("wild", [327.67, 1e30])
 @pytest.mark.parametrize("column", [0, 4])
 def test_wild_values_are_not_learnt(column, wild):
-    rows = plant(90)[MONTH:]
+    rows = seasons(90)[MONTH:]
     rows[50:700:7, column] = wild
     rows[1200:, 0] += 8
     found = alarmed(after_a_month("states", rows))
@@ -95,7 +84,7 @@ def test_wild_values_are_not_learnt(column, wild):
 
 
 def test_the_least_deviation_that_matters_can_be_given_in_the_channels_unit():
-    rows = plant(45)[MONTH:]
+    rows = seasons(45)[MONTH:]
     rows[100:, 0] += 2
     rows[100:, 1] += 8
     assert after_a_month("states", rows)[-1]["suspects"] == ["bearing"]
@@ -105,30 +94,51 @@ def test_the_least_deviation_that_matters_can_be_given_in_the_channels_unit():
 
 @pytest.mark.parametrize(("shift", "stop_days", "fault"), [(4.5, 4, False), (4.5, 0, True), (15, 4, True)])
 def test_a_start_after_days_may_settle_a_little_differently_but_only_a_little(shift, stop_days, fault):
-    rows = plant(45)[MONTH:]
+    rows = seasons(45)[MONTH:]
     rows[100:, 0] += shift
     times_s = HOUR * (np.arange(len(rows)) + stop_days * DAY * (np.arange(len(rows)) >= 100))
     found = alarmed(after_a_month("states", rows, times_s))
     assert (found.any(), found[-1]) == (fault, fault)
 
 
+@pytest.mark.parametrize(
+    ("kind", "keys"), [("sensors", {"tolerance": 2}), ("states", {"false_alarms_per_year": 1e-9})]
+)
+def test_the_dials_widen_these_limits_too(kind, keys):
+    rows = seasons(40)[MONTH:]
+    rows[100:, 0] += 5
+    assert [alarmed(after_a_month(kind, rows, **dial))[-1] for dial in ({}, keys)] == [True, False]
+
+
 def test_many_stops_cannot_hide_a_drift_between_them():
-    rows = plant(200)[MONTH:]
+    rows = seasons(200)[MONTH:]
     rows[:, 0] += np.linspace(0, 25, len(rows))
     times_s = HOUR * (np.arange(len(rows)) + 2 * DAY * (np.arange(len(rows)) // (5 * DAY)))
     assert alarmed(after_a_month("states", rows, times_s))[-30 * DAY :].all()
 
 
 def test_a_model_from_hourly_history_smooths_by_the_clock_when_readings_come_faster():
-    rows = plant(32)[MONTH:].repeat(60, axis=0)
+    rows = seasons(32)[MONTH:].repeat(60, axis=0)
     rows[:, 1] += 4
     found = alarmed(after_a_month("states", rows, 60.0 * np.arange(len(rows))))
     assert 10 * 60 < found.argmax() < 30 * 60
 
 
+@pytest.mark.parametrize("culprit", range(5))
+def test_a_lone_sensor_that_is_off_is_named_though_a_neighbour_is_far_quieter(culprit):
+    rng, names = np.random.default_rng(3), list("abcde")
+    causes = rng.normal(size=(1100, 2))
+    rows = causes @ rng.normal(size=(2, 5)) + rng.normal(size=(1100, 5)) * [0.003, 0.01, 0.2, 0.003, 0.3]
+    settings = settings_for("states", channels=names)
+    model = fit(settings, rows[:1000], rate_hz=1 / HOUR)
+    rows[1050:, culprit] += 4 * rows[:, culprit].std()
+    found = results(Pipeline(settings, model), Block(names, rows[1000:], 1.7e9 + HOUR * np.arange(100)))
+    assert found[-1]["suspects"] == [names[culprit]]
+
+
 def test_without_conditions_the_other_channels_stand_in_for_them():
     names = [*CHANNELS, *CONDITIONS]
-    settings, rows = settings_for("states", channels=names), plant(85)
+    settings, rows = settings_for("states", channels=names), seasons(85)
     model = fit(settings, rows[:MONTH], rate_hz=1 / HOUR)
     rows[70 * DAY :, 1] += 6
     found = results(Pipeline(settings, model), block_for(settings, rows[MONTH:], 1 / HOUR))
@@ -147,12 +157,12 @@ def test_without_conditions_the_other_channels_stand_in_for_them():
 )
 def test_a_short_baseline_and_the_papers_variants_judge_alone(kind, keys, rate_hz, adaptive):
     settings = settings_for(kind, channels=CHANNELS, **keys)
-    model = fit(settings, plant(5)[:, :3], rate_hz=rate_hz)
+    model = fit(settings, seasons(5)[:, :3], rate_hz=rate_hz)
     assert isinstance(Pipeline(settings, model).monitor, Adaptive) == adaptive
 
 
 def test_a_drift_that_is_named_normal_is_normal_and_the_next_is_not():
-    settings, rows = watching("states"), plant(50)[MONTH:]
+    settings, rows = watching("states"), seasons(50)[MONTH:]
     rows[100:, 0] += 10
     files = lambda: [[Piece("box", None, 0, block_for(settings, rows, 1 / HOUR))]]  # noqa: E731
     named = name_state(Pipeline(settings, model_of("states")), "normal", files).model
@@ -163,7 +173,7 @@ def test_a_drift_that_is_named_normal_is_normal_and_the_next_is_not():
 
 def test_it_learns_live_with_conditions_says_what_drifts_and_misses_a_condition_that_dies():
     rig = Rig(m={"kind": "states", "channels": CHANNELS, "conditions": CONDITIONS, "learn": "20d"})
-    rows, rig.skew_s = plant(60), 1_704_067_200
+    rows, rig.skew_s = seasons(60), 1_704_067_200
     rows[30 * DAY : 40 * DAY, 0] += 6
     rows[50 * DAY :, 4] = np.nan
     for day in range(60):

@@ -18,6 +18,12 @@ from tests.support.monitors import fit, settings_for
 
 STATES = {"kind": "states", "channels": ["x"]}
 WEAR = {"kind": "degradation", "channels": ["w"], "limit": 100}
+LONG_RUN = {
+    "kind": "sensors",
+    "channels": ["oil", "bearing", "pressure"],
+    "conditions": ["load", "ambient"],
+    "learn": "20d",
+}
 
 
 @functools.cache

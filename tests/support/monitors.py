@@ -44,3 +44,17 @@ def final(settings, values, model=None, rate_hz=1.0):
     pipeline = Pipeline(settings, model)
     list(pipeline.feed(block_for(settings, values, rate_hz)))
     return pipeline.result().fields()
+
+
+def seasons(days, seed=0):
+    """Oil, bearing, pressure, load and ambient, hourly from midwinter.
+
+    A cooler cuts in above 20 degrees, and from day 90 the load is often lower.
+    """
+    rng, hours = np.random.default_rng(seed), np.arange(24 * days)
+    ambient = 14 - 12 * np.cos(2 * np.pi * hours / 8766) + 3 * np.sin(2 * np.pi * hours / 24)
+    ambient += rng.normal(0, 1.5, days).repeat(24)
+    load = rng.uniform(np.where(hours[::6] < 90 * 24, 60, 20), 100).repeat(6)
+    oil = 30 + 0.3 * load + np.minimum(ambient, 20 + 0.3 * (ambient - 20))
+    readings = np.column_stack([oil, 25 + 0.2 * load + ambient, 2 + 4 * (load / 100) ** 2])
+    return np.column_stack([readings + rng.normal(0, [0.4, 0.4, 0.05], readings.shape), load, ambient])

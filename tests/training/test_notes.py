@@ -3,14 +3,15 @@ import re
 import numpy as np
 import pytest
 
+from edge.analysis.conditions import likely_conditions
 from edge.analysis.dataset import Piece
 from edge.errors import EdgeError
 from edge.simulate.motor import Motor
 from edge.simulate.turbine import SENSORS, Turbine
 from edge.training import examples, gather, trainer
 from edge.training.screening import screen
-from tests.support.files import public
-from tests.support.monitors import block_for, settings_for
+from tests.support.files import public, write, write_table
+from tests.support.monitors import block_for, seasons, settings_for
 
 WINDING = settings_for("states", {"kind": "ar", "order": 2, "window": 200}, channels=["ia", "ib", "ic"])
 TURBINE = settings_for("sensors", channels=list(SENSORS))
@@ -160,3 +161,29 @@ def test_more_data_than_the_cap_is_refused(monkeypatch):
     monkeypatch.setattr(gather, "MOST_NUMBERS", 1000)
     with pytest.raises(EdgeError, match="run1: too much data"):
         notes(PLAIN["states"], noise(150), noise(150))
+
+
+@pytest.mark.parametrize(
+    ("names", "likely"),
+    [
+        (["Gen_Bear_Temp_Avg", "Amb_WindSpeed_Avg", "Grd_Prod_Pwr_Avg", "HighSpeedBearing"], [1, 2]),
+        (["a", "b", "c", "d"], [2]),
+        (["load", "speed", "rpm", "kw"], []),
+    ],
+)
+def test_conditions_are_suggested_by_name_or_else_by_what_they_explain(names, likely):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(500, 1)) + rng.normal(size=(500, 4)) * [0.7, 0.7, 0, 0.7]
+    assert likely_conditions(names, rows) == [names[at] for at in likely]
+
+
+def test_training_suggests_conditions_and_says_what_they_explain(edge, tmp_path):
+    names = ["oil", "bearing", "pressure", "load", "ambient"]
+    data = write_table(tmp_path / "month.csv", **dict(zip(names, seasons(20).T, strict=True)))
+    config = write(tmp_path / "edge.toml", f'[monitors.m]\nkind = "states"\nchannels = {names}')
+    assert "look like load or weather: load, ambient;" in edge("train", config, "m", data).err
+    write(config, f'[monitors.m]\nkind = "states"\nchannels = {names[:3]}\nconditions = {names[3:]}')
+    assert edge("replay", config, "m", data).refused("conditions is", "was trained with null")
+    assert "the conditions explain, on data held out: oil 99%" in edge("train", config, "m", data).err
+    assert edge("init", "turbine", tmp_path / "t.toml", "--sample", data).code == 0
+    assert '# conditions = ["load", "ambient"]' in (tmp_path / "t.toml").read_text()

@@ -1,0 +1,72 @@
+"""Looks behind each result, at whether the monitor could really see."""
+
+import math
+
+import numpy as np
+from msgspec.structs import replace
+
+from edge.alarms.frozen import Frozen
+from edge.alarms.record import Record
+from edge.alarms.stops import StopCheck
+from edge.alarms.supervisor import Look
+from edge.engine.pipeline import Pipeline
+from edge.monitors import Result
+
+_UNUSABLE = "has no usable data"
+_MISSING, _FROZEN = "has no readings of", "has frozen readings of"
+
+
+class Inspector:
+    def __init__(self, pipeline: Pipeline, record: Record) -> None:
+        self.unseen: dict[str, str] = {}  # at the last look: each channel, with its complaint
+        self._channels = pipeline.settings.channels
+        self._waveform = pipeline.front.features.window > 1
+        self._fills_in = pipeline.settings.features.kind == "pca"  # what is missing, at no cost in quality
+        self.frozen = Frozen(self._channels, record.frozen)
+        self.stop_check = StopCheck(self._channels, self._waveform, record.habits)
+        self._read = np.zeros(len(self._channels), dtype=bool)  # since the last look, if that missed any
+
+    def note_block(self, pipeline: Pipeline) -> None:
+        """A slow channel may come between two looks."""
+        if self.unseen and pipeline.seen is not None:
+            self._read |= ~np.isnan(pipeline.seen.activity).all(axis=0)
+
+    def look(self, pipeline: Pipeline, result: Result, data_s: float, blind: str, doubted: bool) -> Look:
+        """`blind` and `doubted` are what is known from outside the monitor."""
+        monitor = pipeline.monitor
+        self.unseen = {} if monitor.stopped else self._unseen(pipeline, result)
+        if result.quality == "bad":
+            blind = blind or _UNUSABLE
+        elif monitor.ignoring:
+            blind = blind or f"cannot use its readings: {monitor.ignoring}"
+        if (blind or doubted or self.unseen) and result.quality == "good":
+            result = replace(result, quality="uncertain")
+        return Look(result, data_s, blind, self.unseen, doubted)
+
+    def bear_witness(self, pipeline: Pipeline, clock_s: float, stop_claimed: bool, healthy: bool) -> None:
+        monitor, seen, activity = pipeline.monitor, pipeline.seen, pipeline.activity
+        if seen is None or activity is None:
+            return
+        if stop_claimed:
+            self.stop_check.note_stop(
+                activity, clock_s, monitor.usual_activity(), monitor.is_past_upper_limit(seen)
+            )
+        else:
+            self.stop_check.note_running(activity if healthy else None)
+
+    def _unseen(self, pipeline: Pipeline, result: Result) -> dict[str, str]:
+        if (activity := pipeline.activity) is None:
+            return {}
+        self.frozen.note(activity, self._waveform)
+        unseen = dict.fromkeys(self.frozen.values, _FROZEN) | dict.fromkeys(
+            pipeline.monitor.lacking, _MISSING
+        )
+        if result.quality != "good" or self._fills_in:
+            for name, level, read in zip(self._channels, activity.tolist(), self._read, strict=True):
+                if math.isnan(level) and not read:
+                    unseen[name] = _MISSING
+                elif level == 0 and self._waveform and result.quality != "good":
+                    unseen[name] = _FROZEN
+        if self.unseen:
+            self._read[:] = False
+        return unseen
