@@ -322,8 +322,16 @@ def settle(reading: Floats, sensors: Floats, limits: Floats, most: int, ledger: 
             if jumped and min(abs(miss), 2.0 * abs(own[RESIDUAL])) > large:
                 _distrust(own, reading[i] - miss - others_say, variance, 0.0)
                 count += 1
+        # Where the others are strange too, what they say of this one is worth less than its own reading.
+        tails = limits[TAILS, i]
+        strange = (
+            min(max((tails + own[_REST]) / (tails + len(reading)), 1.0), _STRANGE) if tails > 0.0 else 1.0
+        )
+        score = own[SCORE] / math.sqrt(strange)
         if own[DISTRUSTED] > 0.0:
             reach = 4.0 * math.sqrt(own[RESIDUAL_VARIANCE])
             own[ESTIMATE] = others_say + min(max(own[_HEALTHY], -reach), reach)
+            benefit = (strange - 1.0) / (_STRANGE - 1.0) * min(max(2.0 - 1.5 * score, 0.0), 1.0)
+            own[ESTIMATE] += benefit * (reading[i] - own[ESTIMATE])
         elif not own[_LEFT_OUT]:  # on the way to its limit, a reading is believed less and less
-            own[ESTIMATE] -= min(max(own[SCORE] - _RELEASE, 0.0) / (1.0 - _RELEASE), 0.75) * own[RESIDUAL]
+            own[ESTIMATE] -= min(max(score - _RELEASE, 0.0) / (1.0 - _RELEASE), 0.75) * own[RESIDUAL]
