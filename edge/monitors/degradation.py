@@ -167,7 +167,8 @@ class Degradation(Prognoser):
         level, young = self.filter.level, self.readings <= 2 * AGREEING
         worn = level - self.filter.history.item(past.WEAR, 0)
         # A few readings say too little of the noise for any other to be a surprise.
-        telling = surprise < -_RECOVERY_SD or (young and worn > CLEAR_WEAR)
+        as_new = young and worn > CLEAR_WEAR and self._standing().is_as_new_at(self._severity(reading))
+        telling = surprise < -_RECOVERY_SD or as_new
         if telling and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn):
             return Doubt.RENEWAL
         if abs(surprise) > _OUTLIER_SD:

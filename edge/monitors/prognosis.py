@@ -41,6 +41,7 @@ LEAST_CHANGE = 0.02
 CLEAR_WEAR = 0.3  # tells even while the noise is hardly known
 _WILD = 10.0
 _CHANGE_SD = 3.0
+_AS_NEW_SD = 6.0  # more, since a few readings may make the noise look small
 
 # A jump in the readings is taken back if they jump back. Distances are shares of the jump.
 _BACK_WITHIN = 0.3
@@ -83,6 +84,11 @@ class Wear(NamedTuple):
 
     def is_renewed_at(self, severity: float) -> bool:
         return is_renewal((self.level - severity) / self.span, (self.level - self.start) / self.span)
+
+    def is_as_new_at(self, severity: float) -> bool:
+        """Most of the wear so far is undone, and by more than noise could."""
+        least = max(_AS_NEW_SD * self.noise, _SMALL_RENEWAL_SHARE * (self.level - self.start))
+        return self.is_renewed_at(severity) and self.level - severity > least
 
 
 class PrognosisSettings(MonitorSettings, frozen=True, kw_only=True):
@@ -293,7 +299,7 @@ class Prognoser(Monitor):
             return self._hold(Doubt.RETURN, time, reading)
         if last_age + step > _LEAP_AGES * last_age and life[_READINGS] > 2 * AGREEING:
             return self._hold(Doubt.LEAP, time, reading)
-        if self._holds(Doubt.RENEWAL, time) and self._is_still_renewed(reading):
+        if self._holds(Doubt.RENEWAL, time) and self._wears_from_new(reading):
             return self._hold(Doubt.RENEWAL, time, reading)
         outcome = self._take(last_age + step, reading)
         if type(outcome) is Doubt:
@@ -349,6 +355,15 @@ class Prognoser(Monitor):
         recovered = wear.level - self._severity(self._held[0, 1:])
         least = max(_STILL_RENEWED * recovered, wear.noise)
         return wear.is_renewed_at(wear.level - recovered) and self._severity(reading) < wear.level - least
+
+    def _wears_from_new(self, reading: Any) -> bool:
+        """With few samples to a life, only the first of the next looks renewed. The rest must follow on."""
+        wear, held = (
+            self._standing(),
+            [self._severity(own) for own in self._held[: int(self._life[_HELD]), 1:]],
+        )
+        follows = self._severity(reading) > held[-1]
+        return wear.is_as_new_at(held[0]) and follows and self._is_still_renewed(reading)
 
     def _falls_inside_jump(self, time: float, reading: Any) -> bool:
         before, after = self._time_jump.jump

@@ -97,6 +97,15 @@ def test_each_fill_is_a_life_with_only_four_samples_to_it(samples, counter, seed
         assert (last["jitp"] or np.inf) > 0.33 * pipeline.monitor.age
 
 
+def test_noise_of_a_fifth_of_a_life_is_seldom_taken_for_a_renewal():
+    hours, renewed = 20.0 * np.arange(21), 0
+    for seed in range(100):
+        pipeline, levels = Pipeline(OIL), 10 - (10 - OIL.limit) * hours / 800
+        results(pipeline, block_for(OIL, noisy(levels, hours, 0.2 * (10 - OIL.limit), seed)))
+        renewed += pipeline.monitor.lives > 1
+    assert renewed <= 4
+
+
 @pytest.mark.parametrize("count", [3, 4, 10])
 @pytest.mark.parametrize(("start", "glitch"), [(2, 0), (0, 0), (2, 1.5), (2, 999), (2, 11)])
 def test_readings_that_jump_and_come_back_leave_the_old_life_whole(start, glitch, count):
