@@ -38,6 +38,7 @@ LEDGER_ROWS = 22
 
 _OUT_OF_RANGE = 3.5  # standard deviations from a sensor's overall mean
 _STRANGE = 2.0  # times the usual squared distance, from which the others are doubted
+_UNUSUAL = 1.5  # the same, from which an estimate leans back toward the reading
 _PRICE = 20.0  # of blaming one more sensor, in squared distance
 _RELEASE = 0.4  # share of the drift limit below which a bias is forgiven
 
@@ -324,14 +325,12 @@ def settle(reading: Floats, sensors: Floats, limits: Floats, most: int, ledger: 
                 count += 1
         # Where the others are strange too, what they say of this one is worth less than its own reading.
         tails = limits[TAILS, i]
-        strange = (
-            min(max((tails + own[_REST]) / (tails + len(reading)), 1.0), _STRANGE) if tails > 0.0 else 1.0
-        )
-        score = own[SCORE] / math.sqrt(strange)
+        strange = min(max((tails + own[_REST]) / (tails + len(reading)) - _UNUSUAL, 0.0), 1.0) * (tails > 0.0)
+        score = own[SCORE] / math.sqrt(1.0 + strange)
         if own[DISTRUSTED] > 0.0:
             reach = 4.0 * math.sqrt(own[RESIDUAL_VARIANCE])
             own[ESTIMATE] = others_say + min(max(own[_HEALTHY], -reach), reach)
-            benefit = (strange - 1.0) / (_STRANGE - 1.0) * min(max(2.0 - 1.5 * score, 0.0), 1.0)
+            benefit = strange * min(max(2.0 - 1.5 * score, 0.0), 1.0)
             own[ESTIMATE] += benefit * (reading[i] - own[ESTIMATE])
         elif not own[_LEFT_OUT]:  # on the way to its limit, a reading is believed less and less
             own[ESTIMATE] -= min(max(score - _RELEASE, 0.0) / (1.0 - _RELEASE), 0.75) * own[RESIDUAL]
