@@ -196,10 +196,10 @@ def classifier(folder: Path) -> None:
     with gzip.open(public("hydraulic/leakage.csv.gz"), "rt") as file:
         cycles = np.array(list(csv.reader(file))[1:])
     settings, readings = read_features({"kind": "pca"}, ""), cycles[:, 2:].astype(float)
-    streams = {}
+    streams, classes = {}, np.unique(cycles[:, 1], return_inverse=True)[1]
     for every in (1, 20):
         reduction = make_features(settings, 60)
-        known = np.where(np.arange(len(cycles)) % every == 0, cycles[:, 1].astype(float), np.nan)
+        known = np.where(np.arange(len(cycles)) % every == 0, classes, np.nan)
         reduction.load(Model({}, fit_pca(settings, readings, known).arrays))
         streams["hydraulic, `pca`", every] = reduction.extract(readings, readings[:, 0]).values, cycles[:, 1]
 
