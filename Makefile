@@ -12,7 +12,7 @@ demo: $(VENV)/.all
 test: $(VENV)/.dev
 	-test -d $(VENV)/node_modules/sparkplug-payload || npm install --silent --no-save --prefix $(VENV) sparkplug-payload@1
 	-$(BIN)/edge compile
-	$(BIN)/pytest --numprocesses 3 $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

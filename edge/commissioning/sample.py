@@ -3,7 +3,7 @@
 import itertools
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -64,6 +64,12 @@ class Sample:
     def readings(self, channel: str) -> Floats:
         column = self.values.get(channel, np.empty(0))
         return column[usable(column)]
+
+    def rows(self, channels: Sequence[str]) -> Floats | None:
+        """(rows, channels), with NaN for what is missing. None unless it has them all."""
+        if not channels or any(name not in self.values for name in channels):
+            return None
+        return np.column_stack([self.values[name] for name in channels])
 
 
 def tells_age(name: str) -> bool:

@@ -159,8 +159,7 @@ def _turbine(draft: Draft) -> None:
         )
     draft.watched = draft.sent
     sample = draft.options.sample
-    rows = np.column_stack([sample.readings(name) for name in draft.sent]) if sample else None
-    found = likely_conditions(draft.sent, rows)
+    found = likely_conditions(draft.sent, sample.rows(draft.sent) if sample else None)
     draft.offer("conditions", found or ["load", "ambient"], "move them here from `channels`")
     if found:
         draft.guesses.append(

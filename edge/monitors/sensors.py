@@ -20,6 +20,7 @@ DEVIATING = "deviating"
 MOST_SENSORS = 64
 MOST_MODES = 12
 
+_FAR_SD = 5.0
 _FARTHEST_SD = 1e4
 _GAP_STEPS = 10  # usual steps, after which the last reading says nothing about this one
 _PRESENT, _STOPPED, _STARTED, _LAST_TIME, _USUAL_STEP, _DISTANCE, _STRANGE = range(7)
@@ -143,8 +144,8 @@ class Sensors(Monitor):
         watching = state in (NORMAL, DEVIATING)
         named = self._named() if watching else []
         machine = state == DEVIATING and (not self.is_few(len(named)) or self._is_strange())
-        if machine and not named:
-            named = np.flatnonzero(np.abs(self._reading) >= 0.5 * np.nanmax(np.abs(self._reading))).tolist()
+        if machine:
+            named = self._with_farthest(named)
         estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self.offset).tolist()
         readings = (self._reading * self.unit + self.offset).tolist()
         # How near the limit the worst sensor is, on the side of a half that agrees with the verdict.
@@ -172,6 +173,14 @@ class Sensors(Monitor):
         return Evidence(
             channels, channels, readings, readings - residual * self.unit, variance**0.5 * self.unit
         )
+
+    def _with_farthest(self, named: list[int]) -> list[int]:
+        """Sensors that are all far out doubt one another, and so the cross-check blames few or none."""
+        far = np.abs(self._reading)
+        least = 0.5 * np.nanmax(far)
+        if named:
+            least = max(least, _FAR_SD) if self._limits[suspects.TAILS].any() else math.inf
+        return named + [at for at in np.flatnonzero(far >= least).tolist() if at not in named]
 
     def is_few(self, suspects: int) -> bool:
         """More point to the machine."""

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import msgpack
@@ -148,6 +148,7 @@ class Site(ExitStack):
     def start(self, wait=True, edge=EDGE, **environment):
         boots = {message["boot"] for message in self.scada.on(STATUS)} if wait else ()
         with (self.folder / "daemon.log").open("ab") as log:
+            before = len(self.log)
             self.daemon = subprocess.Popen(
                 [edge, "run", self.config], stderr=log, env=os.environ | environment
             )
@@ -156,6 +157,9 @@ class Site(ExitStack):
             started = lambda: any(m["boot"] not in boots for m in self.scada.on(STATUS))  # noqa: E731
             until(lambda: started() or self.daemon.poll() is not None, 120)
             assert self.daemon.poll() is None, self.log
+            if str(self.folder / "tty") in self.config.read_text():  # what is sent before it opens is lost
+                with suppress(AssertionError):
+                    until(lambda: "INFO source" in self.log[before:], 2)
 
     @property
     def log(self):
