@@ -170,6 +170,7 @@ def test_the_daemon_and_a_backtest_give_the_same_events(edge, plant):
     }
     plant.start()
     plant.source("log", lambda source: source["error"] == "the recording has ended")
+    plant.scada.count(EVENT, len(expected))  # the last rows may still be in the source's queue
     plant.scada.latest(SUMMARY, lambda summary: summary["quality"] == "stale")
     keys = ("event", "monitor", "verdict", "was", "cause", "suspects")
     assert [[event[key] for key in keys] for event in plant.scada.on(EVENT)] == [
