@@ -170,10 +170,16 @@ def test_the_daemon_and_a_backtest_give_the_same_events(edge, plant):
     }
     plant.start()
     plant.source("log", lambda source: source["error"] == "the recording has ended")
-    plant.scada.count(EVENT, len(expected))  # the last rows may still be in the source's queue
-    plant.scada.latest(SUMMARY, lambda summary: summary["quality"] == "stale")
+
+    def events():
+        """If the link cannot keep up with the file, some come late."""
+        heard = {event["seq"]: event for event in plant.scada.on(EVENT) + plant.scada.on(f"{EVENT}/history")}
+        return [heard[seq] for seq in sorted(heard)]
+
+    until(lambda: len(events()) >= len(expected), 120)
+    plant.scada.latest(SUMMARY, lambda summary: summary["rul"] == 0)  # as in the file's last rows
     keys = ("event", "monitor", "verdict", "was", "cause", "suspects")
-    assert [[event[key] for key in keys] for event in plant.scada.on(EVENT)] == [
+    assert [[event[key] for key in keys] for event in events()] == [
         [event[key] for key in keys] for event in expected
     ]
 
