@@ -24,6 +24,7 @@ from edge.verdicts import (
     and_list,
     life_text,
 )
+from edge.wording import Wording
 
 MOST_SUSPECTS = 64
 
@@ -56,6 +57,7 @@ def check_alarm(settings: MonitorSettings, monitor: Monitor) -> None:
 class Rules:
     def __init__(self, name: str, settings: MonitorSettings, monitor: Monitor) -> None:
         self._name, self._monitor, self._alarm = name, monitor, settings.alarm
+        self._wording = Wording()
         self._channels = settings.channels[:MOST_SUSPECTS]
         classes = _HEALTHY_CLASSES if settings.label_codes else ()
         healthy = [state for state in monitor.states if is_healthy(state, classes)] or monitor.states[:1]
@@ -72,6 +74,9 @@ class Rules:
             return None
         if self._monitor.stopped or self._monitor.undecided:
             return None
+        if (own := self._monitor.judgement(self._wording, standing.level)) is not None:
+            why = f"{own.what}. {own.next_step}"
+            return Finding(own.level, why, "machine", own.suspects) if own.level else NOTHING
         return self._of_state(result, standing) if type(result) is Health else self._of_life(result, standing)
 
     def _of_state(self, result: Health, standing: Finding) -> Finding:

@@ -152,6 +152,8 @@ def _check_monitor(monitor: MonitorSettings, sources: dict[str, SourceSettings],
         )
     if monitor.learns and importlib.util.find_spec("sklearn") is None:
         raise SettingError("learn", "needs scikit-learn; install edge-phm with its [train] extra")
+    if (rate_hz := sources[monitor.source].rate_hz) is not None:
+        monitor.check_rate(rate_hz)
     offered = sources[monitor.source].offered
     for name in monitor.inputs:
         if offered and name not in offered:

@@ -18,6 +18,7 @@ from edge.monitors.results import Result
 from edge.samples import Bools, Floats
 from edge.settings import Channels, Positive, Settings, Text, check_distinct, check_topic_level
 from edge.verdicts import AlarmSettings
+from edge.wording import Wording
 
 Snapshot = dict[str, NDArray[Any]]
 
@@ -107,6 +108,14 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
         names = (*self.channels, *self.features.timing_channels, *self.side_channels, self.time_channel)
         return tuple(dict.fromkeys(name for name in names if name))
 
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        """What other monitors may read from it: the keys of `Monitor.figures`."""
+        return ()
+
+    def check_rate(self, rate_hz: float) -> None:
+        """Raises a SettingError if it cannot do its work on a source of this rate."""
+
     def fitted_with(self) -> dict[str, Any]:
         """The keys that a model depends on. If one changes, the model must be trained again."""
         features = msgspec.json.decode(msgspec.json.encode(self.features))
@@ -142,6 +151,25 @@ class Evidence(NamedTuple):
     expected: Floats
     spread: Floats | None  # a standard deviation about what is expected
     against: str = "expected"
+
+
+class Spectrum(NamedTuple):
+    """An envelope spectrum from 0 Hz, and where each kind of defect would show in it."""
+
+    channel: str
+    step_hz: float
+    heights: Floats
+    unit: str
+    lines: dict[str, float]  # in Hz
+
+
+class Judgement(NamedTuple):
+    """From a monitor that knows by itself how bad things are."""
+
+    level: int  # a place in VERDICTS
+    what: str = ""  # the figure, and what it should be: a clause with no full stop
+    next_step: str = ""  # the same, such as "Plan to change the bearing"
+    suspects: tuple[str, ...] = ()
 
 
 class Monitor(ABC):
@@ -203,6 +231,17 @@ class Monitor(ABC):
     def evidence(self) -> Evidence | None:
         """None while there is nothing to compare."""
         return None
+
+    def spectrum(self) -> Spectrum | None:
+        return None
+
+    def judgement(self, wording: Wording, standing: int) -> Judgement | None:
+        """None leaves it to the alarm's rules. The `standing` level is let go only by a clear margin."""
+        return None
+
+    def figures(self) -> dict[str, float]:
+        """At the latest observation, for other monitors to read. NaN where one is not known."""
+        return {}
 
     def usual_activity(self) -> tuple[Floats, Floats] | None:
         """The mean and standard deviation of each channel's activity while running, if its model tells."""

@@ -1,0 +1,47 @@
+"""How channels and amounts are put to people."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from msgspec import Meta
+
+from edge.settings import Settings
+from edge.verdicts import and_list
+
+
+class ChannelSettings(Settings, frozen=True, kw_only=True):
+    """A row of the `[channels]` table."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=64)] | None = None
+    unit: Annotated[str, Meta(max_length=16)] = ""
+
+
+_PLAIN = ChannelSettings()
+
+
+@dataclass(frozen=True)
+class Wording:
+    channels: Mapping[str, ChannelSettings] = field(default_factory=dict)
+
+    def name(self, channel: str) -> str:
+        return self.channels.get(channel, _PLAIN).name or channel
+
+    def names(self, channels: Sequence[str], most: int = 3) -> str:
+        return and_list([self.name(channel) for channel in channels], most)
+
+    def unit(self, channel: str) -> str:
+        return self.channels.get(channel, _PLAIN).unit
+
+    def amount(self, channel: str, value: float, digits: int = 3) -> str:
+        return f"{number(value, digits)} {self.unit(channel)}".rstrip()
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Rounded to so many significant digits, but never in its whole part, and with no exponent in daily sizes."""
+    if not math.isfinite(value) or not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
