@@ -1,6 +1,6 @@
 """Hands feature vectors to the trainer for the monitor's kind, and says what the user should know."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from edge.modelfile import Model
 from edge.monitors import MonitorSettings
 from edge.monitors.baseline import BaselineSettings
 from edge.progress import stage
+from edge.recordings.placeholders import Placeholders
 from edge.samples import Floats, usable
 from edge.training.behaviour import fit_behaviour
 from edge.training.classifier import train_classifier
@@ -43,9 +44,18 @@ def train(
     settings: MonitorSettings, files: Iterable[Iterable[Piece]], normal: tuple[str, ...] = ()
 ) -> Trained:
     """`normal` lists the labels that mean healthy, beside "normal" and none at all."""
-    examples, notes = gather(settings, files, normal)
+    inputs = tuple(name for name in settings.inputs if name != settings.time_channel)
+    placeholders = Placeholders(inputs)
+
+    def searched(pieces: Iterable[Piece]) -> Iterator[Piece]:
+        for piece in pieces:
+            placeholders.add(piece.block.columns(inputs))
+            yield piece
+
+    examples, notes = gather(settings, map(searched, files), normal)
     trained = fit(settings, examples)
-    return replace(trained, notes=[*notes, *trained.notes])
+    doubts = [found.note() for found in placeholders.found()]
+    return replace(trained, notes=[*notes, *trained.notes], warnings=[*doubts, *trained.warnings])
 
 
 def fit(settings: MonitorSettings, examples: list[Example]) -> Trained:
