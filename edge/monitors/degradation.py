@@ -13,17 +13,9 @@ from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
 from edge.monitors.base import Evidence, Snapshot, scalars
-from edge.monitors.prognosis import (
-    AGREEING,
-    CLEAR_WEAR,
-    LEAST_CHANGE,
-    Doubt,
-    Prognoser,
-    PrognosisSettings,
-    Wear,
-    is_renewal,
-    wildest,
-)
+from edge.monitors.fan import Course
+from edge.monitors.life import AGREEING, CLEAR_WEAR, LEAST_CHANGE, Doubt, Wear, is_renewal, wildest
+from edge.monitors.prognosis import Prognoser, PrognosisSettings
 from edge.monitors.results import Prognosis
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
@@ -137,20 +129,20 @@ class Degradation(Prognoser):
     def is_past_upper_limit(self, seen: Observations) -> bool:
         return bool(self._scale[1] > 0 and seen.values[-1, self._column] >= self._settings.limit)
 
-    def _rebuild(self) -> None:
+    def rebuild(self) -> None:
         self.filter.assume(self._prior())
         self.filter.refit()
 
-    def _severity(self, reading: Any) -> float:
+    def severity(self, reading: Any) -> float:
         return self._scale.item(1) * np.asarray(reading).item()
 
-    def _standing(self) -> Wear:
+    def standing(self) -> Wear:
         span = abs(self.span)
-        new = self._severity(self._settings.limit) - span
+        new = self.severity(self._settings.limit) - span
         start = self.filter.history.item(past.WEAR, 0)
         return Wear(new + start * span, new + self.filter.level * span, span, span * self.filter.noise_sd)
 
-    def _has_worn(self, first: Floats, reading: Any) -> bool:
+    def has_worn(self, first: Floats, reading: Any) -> bool:
         way = self._settings.limit - first.item()
         return bool((reading - first.item()) * way > CLEAR_WEAR * way**2)
 
@@ -158,7 +150,7 @@ class Degradation(Prognoser):
         reading = self._latest[0] = seen.values.item(index, self._column)
         return (reading if abs(reading) < LARGEST_READING else None), True
 
-    def _take(self, age: float, reading: Any) -> Doubt | bool:
+    def take(self, age: float, reading: Any) -> Doubt | bool:
         wear = self._as_wear(reading if type(reading) is float else reading.item())
         if wear < _BETTER_THAN_NEW and reading == 0 and self.filter.level - wear > CLEAR_WEAR:
             return Doubt.DROPOUT
@@ -167,7 +159,7 @@ class Degradation(Prognoser):
         level, young = self.filter.level, self.readings <= 2 * AGREEING
         worn = level - self.filter.history.item(past.WEAR, 0)
         # A few readings say too little of the noise for any other to be a surprise.
-        as_new = young and worn > CLEAR_WEAR and self._standing().is_as_new_at(self._severity(reading))
+        as_new = young and worn > CLEAR_WEAR and self.standing().is_as_new_at(self.severity(reading))
         telling = surprise < -_RECOVERY_SD or as_new
         if telling and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn):
             return Doubt.RENEWAL
@@ -177,10 +169,10 @@ class Degradation(Prognoser):
                 return Doubt.WORSE if surprise > 0 else Doubt.BETTER
         return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
 
-    def _glitch(self, readings: Floats) -> int | None:
+    def glitch(self, readings: Floats) -> int | None:
         return wildest(readings[:, 0], 0.5 * abs(self._settings.limit - sorted(readings[:, 0])[1]))
 
-    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+    def begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
         limit, first = self._settings.limit, sorted(readings[:, 0])[1]
         sign = self._scale[1] or (1 if first <= limit else -1)
         self._scale[:] = sign * (max(abs(limit - first), 1e-6 * abs(limit)) or 1.0), sign
@@ -188,26 +180,30 @@ class Degradation(Prognoser):
         self.filter.assume(self._prior())
         return time
 
-    def _take_held(self, ages: Floats, readings: Floats) -> None:
+    def take_held(self, ages: Floats, readings: Floats) -> None:
         for age, reading in zip(ages.tolist(), readings[:, 0].tolist(), strict=True):
             self.filter.remember(age, self._as_wear(reading))
         self.filter.refit()
 
-    def _wear(self) -> float:
+    def wear(self) -> float:
         return self.filter.level
 
-    def _lives(self, shares: list[float]) -> list[float] | None:
+    def _lives(self, shares: list[float], horizon: float | None) -> list[float] | None:
         if self.readings < _READINGS_TO_FORECAST and not len(self._fleet):
             return None
-        lives = self.filter.lives(
-            self._settings.horizon or max(_HORIZON_AGES * self.age, 5 * self._fleet_life)
-        )
+        lives = self.filter.lives(horizon or max(_HORIZON_AGES * self.age, 5 * self._fleet_life))
         if not len(self._fleet):
             return [lives.item(int(share * len(lives))) for share in shares]
         # A hypothesis keeps an earlier run's shape, but its noise can put off the end far beyond that run's.
         distance = np.maximum(np.log((self.age + lives) / self._fleet_life), 0) / self._stretch
         below = np.cumsum(np.maximum((1 + distance**2 / 4) ** -2.5, _LEAST_FLEET_WEIGHT))
         return lives[np.searchsorted(below, np.multiply(shares, below[-1]))].tolist()
+
+    def _course(self) -> Course:
+        limit, wear = self._settings.limit, self.filter
+        ages, wears = wear.history[[past.AGE, past.WEAR], : wear.bins]
+        levels, level = limit + (wears - 1) * self.span, limit + (wear.level - 1) * self.span
+        return Course(self._settings.channels[0], limit, ages, levels, level, wear.rate * self.span)
 
     def _as_wear(self, reading: float) -> float:
         wear = 1 + (reading - self._settings.limit) / self._scale.item(0)
@@ -222,8 +218,8 @@ class Degradation(Prognoser):
     def _state(self) -> Snapshot:
         return {**super()._state(), "latest": self._latest_array}
 
-    def _life_state(self) -> Snapshot:
-        return {**super()._life_state(), **self.filter.state(), "scale": self._scale}
+    def life_arrays(self) -> Snapshot:
+        return {**self.filter.state(), "scale": self._scale}
 
 
 def rescale_fleet(fleet: Floats, factor: float) -> Floats:

@@ -1,94 +1,25 @@
 """What monitors that foretell a failure share: their settings, their clock and their message."""
 
-import enum
-import functools
 import math
 from abc import abstractmethod
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar
 
-import numpy as np
 from msgspec import Meta
 
 from edge.errors import SettingError
 from edge.features import Observations
-from edge.monitors.age import AgeClock, Meter
-from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Snapshot, scalars
-from edge.monitors.checkpoint import Checkpoint
-from edge.monitors.results import Prognosis, Quality
-from edge.samples import LARGEST_READING, Floats
+from edge.monitors.age import AgeClock
+from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Snapshot
+from edge.monitors.fan import Course, spread_out
+from edge.monitors.fan import Fan as Fan
+from edge.monitors.life import Follower, Life
+from edge.monitors.results import Prognosis
+from edge.samples import LARGEST_READING
 from edge.settings import Positive, Text
 
 STABLE, DEGRADING, FAILED = "stable", "degrading", "failed"
 
-# So many readings in a row start a life, or make a strange one believed. One or two are a glitch.
-AGREEING = 3
-_AGREEING_TO_UNDO_JUMP = 2  # one alone may be a sample that came late
-
-_FAILURE_DEADBAND = 0.2  # of a life's wear, so that `failed` does not chatter at the limit
-
-# Time. A step that is long against the usual one may be a slip of the pen, and can be taken back.
-_LONG_STEP, _SUSPECT_STEP = 2.0, 3.0
-_SUSPECT_SHARE_OF_AGE = 0.1  # a shorter step cannot change the forecast much
-_STEP_MEMORY = 0.9  # the usual step falls to this share at each shorter one
-_LEAP_AGES = 10.0  # a time this far on is held back until others agree
-_RESET_SHARE_OF_AGE = 0.6  # a counter that was reset starts below this; a reading that is only late does not
-
-# Wear, as a share of a whole life's.
-_RENEWAL_WEAR = 0.3
-_SMALL_RENEWAL_WEAR, _SMALL_RENEWAL_SHARE = 0.15, 0.7  # enough if it is also this share of the wear so far
-_WORN = 0.6  # from here on a counter's reset is a renewal only if the readings show one
-LEAST_CHANGE = 0.02
-CLEAR_WEAR = 0.3  # tells even while the noise is hardly known
-_WILD = 10.0
-_CHANGE_SD = 3.0
-_AS_NEW_SD = 6.0  # more, since a few readings may make the noise look small
-
-# A jump in the readings is taken back if they jump back. Distances are shares of the jump.
-_BACK_WITHIN = 0.3
-_MOVED_ON = 0.4  # the level has left where it jumped to by degrees, so the jump was real
-_STILL_RENEWED = 0.15  # with few samples to a life, the third is already this near to the old level
-_PROVISIONAL_SHARE_OF_AGE, _PROVISIONAL_STEPS = 0.5, 12  # for the longer of these
-
-_QUALITIES: tuple[Quality, ...] = ("bad", "uncertain", "good")
-_BAD, _UNCERTAIN, _GOOD = range(3)
-_BORN, _LAST_TIME, _HELD, _DOUBT, _QUALITY, _FAILED, _READINGS, _NOW = range(8)
-_LIVES, _USUAL_STEP = range(2)
-
-
-class Doubt(enum.Enum):
-    """Why a reading is held back: what it will mean if more agree. The values are stored."""
-
-    START = 0
-    NEW_CLOCK = 1
-    LEAP = 2
-    RENEWAL = 3
-    WORSE = 4
-    BETTER = 5
-    STALLED = 6  # the machine wears, and its time does not move on
-    WRONG_TIME = 7  # the last long step never happened
-    RETURN = 8  # nor did the last renewal or step
-    DROPOUT = 9  # never believed
-
-
-class Wear(NamedTuple):
-    """Where a life stands, on the scale of `Prognoser._severity`."""
-
-    start: float
-    level: float
-    span: float  # of a whole life
-    noise: float  # standard deviation of a reading
-
-    @property
-    def least_change(self) -> float:
-        return max(_CHANGE_SD * self.noise, LEAST_CHANGE * self.span)
-
-    def is_renewed_at(self, severity: float) -> bool:
-        return is_renewal((self.level - severity) / self.span, (self.level - self.start) / self.span)
-
-    def is_as_new_at(self, severity: float) -> bool:
-        """Most of the wear so far is undone, and by more than noise could."""
-        least = max(_AS_NEW_SD * self.noise, _SMALL_RENEWAL_SHARE * (self.level - self.start))
-        return self.is_renewed_at(severity) and self.level - severity > least
+_LOW, _MEDIAN, _HIGH = 0.05, 0.5, 0.95
 
 
 class PrognosisSettings(MonitorSettings, frozen=True, kw_only=True):
@@ -116,39 +47,30 @@ class PrognosisSettings(MonitorSettings, frozen=True, kw_only=True):
         return {**super().fitted_with(), "time": self.time}
 
 
-class Prognoser(Monitor):
-    """Decides which readings to believe, and when a new life begins.
-
-    A reading that is strange in its time or its value is held back until AGREEING in a row say the same. What
-    is then decided stays provisional: the life before it is kept, and comes back if later readings fit it.
-    """
+class Prognoser(Monitor, Follower):
+    """Gives each observation its age, and leaves it to a `Life` which of them to follow."""
 
     topic = "prognosis"
-    newer = ("pace", "meter", "before_time_jump", "before_level_jump")
+    newer: ClassVar[tuple[str, ...]] = ("pace", "meter", "before_time_jump", "before_level_jump")
 
     def __init__(self, settings: PrognosisSettings, width: int) -> None:
         self._prognosis = settings
         self._clock = AgeClock(settings.time is not None)
-        self._meter = Meter()
-        self._held = np.zeros((AGREEING, 1 + width))  # times, and readings of `width` numbers
-        self._life_array, self._life = scalars(8)
-        self._pace_array, self._pace = scalars(2)
+        self._life = Life(self, width, settings.time or "the time", self.derived)
         self._stopped = False
-        self._ignoring = ""
-        self._last_reading: Any = None
 
     @property
     def ignoring(self) -> str:
-        return self._ignoring
+        return self._life.ignoring
 
     @property
     def undecided(self) -> bool:
-        return bool(self._life[_HELD] and not self._life[_FAILED])
+        return self._life.undecided
 
     @property
     def lives(self) -> int:
         """Begun since the start, less those taken back."""
-        return int(self._pace[_LIVES])
+        return self._life.begun
 
     @property
     def stopped(self) -> bool:
@@ -160,60 +82,68 @@ class Prognoser(Monitor):
     @property
     def readings(self) -> int:
         """Believed in this life."""
-        return int(self._life[_READINGS])
+        return self._life.readings
 
     @property
     def now(self) -> float:
         """The `time` channel, or the running hours, at the latest observation."""
-        return float(self._life[_NOW])
+        return self._life.now
 
     @property
     def age(self) -> float:
-        return float(self._life[_LAST_TIME] - self._life[_BORN])
+        return self._life.age
 
     def step(self, seen: Observations) -> tuple[int, bool]:
+        life = self._life
         for index, stopped in enumerate(self._prognosis.each_stopped(seen)):
-            time = self._life[_NOW] = self._clock.age(seen.times.item(index), stopped)
+            time = self._clock.age(seen.times.item(index), stopped)
             self._stopped = stopped
             if stopped:
-                self._life[_QUALITY], self._ignoring = _GOOD, ""
+                life.pass_over(time)
                 continue
             reading, whole = self._reading(seen, index)
             if reading is None or not abs(time) < LARGEST_READING:
-                self._life[_QUALITY], self._ignoring = _BAD, ""
-                continue
-            if seen.halted and self._meter.stands_at(time):  # nothing wears at rest, whatever it reads
-                self._life[_QUALITY], self._ignoring = _GOOD, ""
-                continue
-            time = self._meter.read(time, self._life[_LAST_TIME], self._usual_step)
-            urgent = self._read(time, reading)
-            self._last_reading = reading
-            if not whole:
-                self._life[_QUALITY] = _UNCERTAIN
-            if urgent:
+                life.pass_over(time, missing=True)
+            elif seen.halted and life.stands_at(time):  # nothing wears at rest, whatever it reads
+                life.pass_over(time)
+            elif life.read(time, reading, whole):
                 return index + 1, True
         return len(seen), False
 
     def result(self) -> Prognosis:
         settings = self._prognosis
-        shares = [0.5, 0.05, 0.95, settings.risk]
-        if self._life[_FAILED]:
+        shares = [_MEDIAN, _LOW, _HIGH, settings.risk]
+        if self._life.failed:
             outlook, lives = FAILED, [0.0] * len(shares)
-        elif not self.readings or (found := self._lives(shares)) is None:
+        elif not self.readings or (found := self._lives(shares, settings.horizon)) is None:
             outlook, lives = LEARNING, [math.inf] * len(shares)
         else:
             outlook, lives = DEGRADING if found[0] < math.inf else STABLE, found
         rul, low, high, jitp = (life if life < math.inf else None for life in lives)
-        quality = _QUALITIES[int(self._life[_QUALITY])]
         return Prognosis(
             outlook=outlook,
-            quality=quality,
+            quality=self._life.quality,
             rul=rul,
             rul_lo=low,
             rul_hi=high,
             jitp=jitp,
             unit=settings.life_unit,
         )
+
+    def fan(self) -> Fan | None:
+        """None while it is learning. Asking changes no later result."""
+        shares, horizon = [_LOW, _MEDIAN, _HIGH], self._prognosis.horizon
+        if self._life.failed:
+            return spread_out(self._course(), self.age, [0.0] * len(shares), horizon)
+        if not self.readings or (lives := self._lives(shares, horizon)) is None:
+            return None
+        if horizon and lives[-1] == math.inf:  # a path that ends past the horizon still rises before it
+            further = self._lives(shares, None) or lives
+            lives = [
+                near if near < math.inf else max(far, horizon)
+                for near, far in zip(lives, further, strict=True)
+            ]
+        return spread_out(self._course(), self.age, lives, horizon)
 
     def resume(self, snapshot: Snapshot) -> None:
         super().resume(snapshot)
@@ -224,288 +154,11 @@ class Prognoser(Monitor):
         """What is followed (None if that is missing), and whether all of its inputs were there."""
 
     @abstractmethod
-    def _take(self, age: float, reading: Any) -> Doubt | bool:
-        """Believe a reading and say whether the outlook may have changed, or else say why not."""
-
-    @abstractmethod
-    def _glitch(self, readings: Floats) -> int | None:
-        """Which of the first readings of a life is wild, judging by the others alone."""
-
-    @abstractmethod
-    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
-        """Forget the last life. Returns the time at which the age was 0."""
-
-    @abstractmethod
-    def _take_held(self, ages: Floats, readings: Floats) -> None: ...
-
-    @abstractmethod
-    def _wear(self) -> float:
-        """0 when new, and 1 or more when failed."""
-
-    @abstractmethod
-    def _lives(self, shares: list[float]) -> list[float] | None:
+    def _lives(self, shares: list[float], horizon: float | None) -> list[float] | None:
         """These quantiles of the remaining life, with infinity past the horizon. None while learning."""
 
     @abstractmethod
-    def _severity(self, reading: Any) -> float:
-        """One number that rises with wear, and means the same in every life."""
-
-    @abstractmethod
-    def _standing(self) -> Wear: ...
-
-    @abstractmethod
-    def _has_worn(self, first: Floats, reading: Any) -> bool:
-        """Before a life has begun: whether a reading is a good part of the way from the first to failure."""
-
-    def _rebuild(self) -> None:
-        """The life's arrays have been put back, all but the `derived`."""
-
-    @property
-    def _usual_step(self) -> float:
-        return float(self._pace[_USUAL_STEP] or self.age / max(self._life[_READINGS] - 1, 1))
-
-    @functools.cached_property
-    def _time_jump(self) -> Checkpoint:
-        return self._checkpoint()
-
-    @functools.cached_property
-    def _level_jump(self) -> Checkpoint:
-        return self._checkpoint()
-
-    def _checkpoint(self) -> Checkpoint:
-        return Checkpoint(
-            {name: part for name, part in self._life_state().items() if name not in self.derived}
-        )
-
-    def _read(self, time: float, reading: Any) -> bool:
-        """True if the outlook may have changed."""
-        life = self._life
-        if not life[_READINGS]:
-            return self._hold(Doubt.START, time, reading)
-        if self._holds(Doubt.NEW_CLOCK, time) and self._follows_reset(time, reading):
-            return self._hold(Doubt.NEW_CLOCK, time, reading)
-        if self._time_jump.taken and self._falls_inside_jump(time, reading):
-            if life[_LAST_TIME] > self._time_jump.jump[0]:
-                return self._hold(Doubt.WRONG_TIME, time, reading)
-            self._take_back(self._time_jump)  # it was never believed, but the filter has been moved on to it
-        step = time - life[_LAST_TIME]
-        if step <= 0:
-            return self._read_out_of_time(time, reading)
-
-        usual, last_age = self._usual_step, self.age
-        if step > _LONG_STEP * usual:
-            self._note_time_jump(time)
-        if self._level_jump.taken and self._has_jumped_back(reading):
-            return self._hold(Doubt.RETURN, time, reading)
-        if last_age + step > _LEAP_AGES * last_age and life[_READINGS] > 2 * AGREEING:
-            return self._hold(Doubt.LEAP, time, reading)
-        if self._holds(Doubt.RENEWAL, time) and self._wears_from_new(reading):
-            return self._hold(Doubt.RENEWAL, time, reading)
-        outcome = self._take(last_age + step, reading)
-        if type(outcome) is Doubt:
-            return self._hold(outcome, time, reading)
-        self._pace[_USUAL_STEP] = max(min(step, _LONG_STEP * usual), _STEP_MEMORY * usual)
-        changed = self._believed(time, 1)
-        if step > _SUSPECT_STEP * usual and step > _SUSPECT_SHARE_OF_AGE * last_age:
-            life[_QUALITY] = _UNCERTAIN  # until the next reading bears it out
-        return changed or bool(outcome)
-
-    def _read_out_of_time(self, time: float, reading: Any) -> bool:
-        """It is no later than the last. That is harmless only while it shows no new wear."""
-        life, wear, severity = self._life, self._standing(), self._severity(reading)
-        late = time < life[_LAST_TIME]
-        if not (late or life[_HELD]) and np.array_equal(reading, self._last_reading):
-            return False  # sent again
-        if severity > wear.level + wear.least_change:
-            return self._hold(Doubt.STALLED, time, reading)
-        if late and (time - life[_BORN] < _RESET_SHARE_OF_AGE * self.age or wear.is_renewed_at(severity)):
-            return self._hold(Doubt.NEW_CLOCK, time, reading)
-        life[_HELD] = 0
-        if late:
-            self._ignore(f"{self._time_name} is behind that of an earlier reading")
-        elif not self._meter.stuck:
-            life[_QUALITY], self._ignoring = _GOOD, ""
-        elif severity < wear.level - wear.least_change:  # as when the machine stands
-            life[_QUALITY], self._ignoring = _UNCERTAIN, ""
-        else:
-            self._ignore(self._stuck_text)
-        return False
-
-    @property
-    def _time_name(self) -> str:
-        return self._prognosis.time or "the time"
-
-    @property
-    def _stuck_text(self) -> str:
-        return f"{self._time_name} has stopped counting"
-
-    def _ignore(self, why: str) -> None:
-        self._life[_QUALITY], self._ignoring = _UNCERTAIN, why
-
-    def _holds(self, doubt: Doubt, before: float) -> bool:
-        held = int(self._life[_HELD])
-        return bool(held and self._life[_DOUBT] == doubt.value and self._held[held - 1, 0] < before)
-
-    def _follows_reset(self, time: float, reading: Any) -> bool:
-        """A new life's counter may soon pass the old one's, and then only the readings tell them apart."""
-        return bool(time <= self._life[_LAST_TIME]) or self._is_still_renewed(reading)
-
-    def _is_still_renewed(self, reading: Any) -> bool:
-        wear = self._standing()
-        recovered = wear.level - self._severity(self._held[0, 1:])
-        least = max(_STILL_RENEWED * recovered, wear.noise)
-        return wear.is_renewed_at(wear.level - recovered) and self._severity(reading) < wear.level - least
-
-    def _wears_from_new(self, reading: Any) -> bool:
-        """With few samples to a life, only the first of the next looks renewed. The rest must follow on."""
-        wear, held = (
-            self._standing(),
-            [self._severity(own) for own in self._held[: int(self._life[_HELD]), 1:]],
-        )
-        follows = self._severity(reading) > held[-1]
-        return wear.is_as_new_at(held[0]) and follows and self._is_still_renewed(reading)
-
-    def _falls_inside_jump(self, time: float, reading: Any) -> bool:
-        before, after = self._time_jump.jump
-        return before < time < after and not self._standing().is_renewed_at(self._severity(reading))
-
-    def _note_time_jump(self, time: float) -> None:
-        """One checkpoint serves, so a small jump does not take it from a large one that is still recent."""
-        jump, last = self._time_jump, self._life[_LAST_TIME]
-        before, after = jump.jump
-        if jump.taken and before == last:
-            jump.reach(time)
-        elif not jump.taken or time > jump.expires or time - last > (after - before) / _LONG_STEP:
-            jump.take(last, time, expires=2 * time - last)
-
-    def _has_jumped_back(self, reading: Any) -> bool:
-        before, after = self._level_jump.jump
-        moved = abs((self._standing().level - after) / (before - after))
-        if moved > _MOVED_ON or self._life[_LAST_TIME] > self._level_jump.expires:
-            self._level_jump.drop()
-            return False
-        short = (before - self._severity(reading)) / (before - after)
-        # An old life goes on wearing while it is not seen, so anything worse than it was fits it too.
-        return (short if before > after else abs(short)) < _BACK_WITHIN
-
-    def _note_level_jump(self, time: float, readings: Floats) -> None:
-        level = self._standing().level
-        after = max(map(self._severity, readings), key=lambda severity: abs(severity - level))
-        before, earlier = self._level_jump.jump
-        catching_up = self._level_jump.taken and abs(after - earlier) < _MOVED_ON * abs(before - earlier)
-        if not catching_up and after != level:
-            lasts = max(_PROVISIONAL_SHARE_OF_AGE * self.age, _PROVISIONAL_STEPS * self._usual_step)
-            self._level_jump.take(level, after, expires=time + lasts)
-
-    def _take_back(self, jump: Checkpoint) -> None:
-        now = self._life[_NOW]
-        jump.put_back()
-        self._life[_HELD], self._life[_NOW] = 0, now
-        self._rebuild()
-
-    def _hold(self, doubt: Doubt, time: float, reading: Any) -> bool:
-        life = self._life
-        held = int(life[_HELD]) if life[_DOUBT] == doubt.value else 0
-        if doubt is Doubt.START:
-            life[_QUALITY], self._ignoring = _GOOD, ""
-        elif doubt is Doubt.DROPOUT:
-            life[_HELD] = 0
-            self._ignore("it reads exactly 0, which is better than new")
-            return False
-        else:
-            self._ignore("its readings do not fit the life so far")
-        # Signs of wear count even if the time stands still. Anything else at the same time is a repeat.
-        if held and time == self._held[held - 1, 0] and doubt not in (Doubt.WORSE, Doubt.STALLED):
-            if doubt is Doubt.START and self._has_worn(self._held[0, 1:], reading):
-                self._ignore(self._stuck_text)
-            return False
-        if held and time < self._held[held - 1, 0] and doubt is not Doubt.STALLED:
-            held = 0
-        self._held[held, 0], self._held[held, 1:] = time, reading
-        life[_HELD], life[_DOUBT] = held + 1, doubt.value
-        if held + 1 < (_AGREEING_TO_UNDO_JUMP if doubt is Doubt.WRONG_TIME else AGREEING):
-            return False
-        return self._agreed(doubt, self._held[: held + 1, 0].copy(), self._held[: held + 1, 1:].copy())
-
-    def _agreed(self, doubt: Doubt, times: Floats, readings: Floats) -> bool:
-        life = self._life
-        if doubt in (Doubt.WRONG_TIME, Doubt.RETURN):
-            self._take_back(self._time_jump if doubt is Doubt.WRONG_TIME else self._level_jump)
-            self._time_jump.drop()
-            self._level_jump.drop()
-            for time, reading in zip(times.tolist(), readings, strict=True):
-                self._read(time, reading)
-            return True
-        if doubt is Doubt.NEW_CLOCK and self._is_as_worn(readings):
-            doubt = Doubt.STALLED
-        begins = doubt in (Doubt.START, Doubt.NEW_CLOCK, Doubt.RENEWAL)
-        if begins and (glitch := self._glitch(readings)) is not None:
-            self._held[:-1] = np.delete(self._held, glitch, axis=0)
-            life[_HELD] -= 1
-            return False
-
-        if doubt is Doubt.NEW_CLOCK:
-            times -= self._meter.start_again()
-        elif doubt is Doubt.STALLED:
-            counted, step = times[-1], self._meter.share_of(self._usual_step)
-            times = life[_LAST_TIME] + step * np.arange(1.0, AGREEING + 1)
-            self._meter.make_up(times[-1] - counted)
-        elif not np.diff(times).all():
-            times = np.linspace(life[_LAST_TIME], times[-1], AGREEING + 1)[1:]
-        if doubt not in (Doubt.START, Doubt.LEAP):
-            self._note_level_jump(times[-1], readings)
-        if begins:
-            life[_BORN] = self._begin_life(float(times[0]), readings, doubt is Doubt.RENEWAL)
-            life[_READINGS] = life[_FAILED] = 0
-            self._pace[_LIVES] += 1
-            self._pace[_USUAL_STEP] = (times[-1] - times[0]) / (AGREEING - 1)
-            self._time_jump.drop()
-        self._take_held(times - life[_BORN], readings)
-        self._believed(float(times[-1]), AGREEING)
-        return True
-
-    def _is_as_worn(self, readings: Floats) -> bool:
-        """Then a counter that begins again has only been reset or replaced, and the machine has not."""
-        wear, best = self._standing(), min(map(self._severity, readings))
-        return (
-            wear.level - wear.start > _WORN * wear.span
-            and wear.level - best < _SMALL_RENEWAL_WEAR * wear.span
-        )
-
-    def _believed(self, time: float, readings: int) -> bool:
-        """True if it has failed, or no longer has."""
-        life = self._life
-        life[_HELD], life[_LAST_TIME], life[_QUALITY], self._ignoring = 0, time, _GOOD, ""
-        life[_READINGS] += readings
-        if self._meter.stuck:
-            self._ignore(self._stuck_text)
-        before = life[_FAILED]
-        life[_FAILED] = self._wear() >= (1 - _FAILURE_DEADBAND if before else 1.0)
-        return bool(life[_FAILED] != before)
-
-    def _life_state(self) -> Snapshot:
-        """The arrays that describe the present life."""
-        return {"life": self._life_array, "pace": self._pace_array}
+    def _course(self) -> Course: ...
 
     def _state(self) -> Snapshot:
-        return {
-            **self._life_state(),
-            "held": self._held,
-            "clock": self._clock.state,
-            "meter": self._meter.state,
-            "before_time_jump": self._time_jump.state,
-            "before_level_jump": self._level_jump.state,
-        }
-
-
-def wildest(values: Floats, least: float) -> int | None:
-    """Of a few values, one that is beyond `least` from their median, and far further than the rest."""
-    distances = np.abs(values - sorted(values)[len(values) // 2])
-    return int(distances.argmax()) if distances.max() > max(_WILD * sorted(distances)[-2], least) else None
-
-
-def is_renewal(recovered: float, so_far: float) -> bool:
-    """Whether a fall in wear undoes a good part of a whole life, or most of this one."""
-    return bool(
-        recovered > _RENEWAL_WEAR or recovered > max(_SMALL_RENEWAL_WEAR, _SMALL_RENEWAL_SHARE * so_far)
-    )
+        return {**self._life.state(), **self.life_arrays(), "clock": self._clock.state}

@@ -12,8 +12,10 @@ from edge.features import Features, Observations
 from edge.kernels import library
 from edge.modelfile import Model
 from edge.monitors.base import Evidence, Snapshot
+from edge.monitors.fan import Course
 from edge.monitors.health_index import HealthIndex
-from edge.monitors.prognosis import CLEAR_WEAR, Doubt, Prognoser, PrognosisSettings, Wear, is_renewal, wildest
+from edge.monitors.life import CLEAR_WEAR, Doubt, Wear, is_renewal, wildest
+from edge.monitors.prognosis import Prognoser, PrognosisSettings
 from edge.samples import Floats
 from edge.settings import Channels
 
@@ -130,20 +132,20 @@ class Trajectories(Prognoser):
     def evidence(self) -> Evidence | None:
         if not self.readings:
             return None
-        wear, worst = np.array([self._severity(self._last)]), np.array([self._worst_end])
+        wear, worst = np.array([self.severity(self._last)]), np.array([self._worst_end])
         return Evidence(("wear",), ("",), wear, worst, None, "the worst of earlier lives")
 
     def _reading(self, seen: Observations, index: int) -> tuple[Floats | None, bool]:
         indices, whole = self._index.of(seen.values[index], None if seen.side is None else seen.side[index])
         return (None if indices is None else np.clip(indices, -_FARTHEST_SD, _FARTHEST_SD)), whole
 
-    def _take(self, age: float, reading: Floats) -> Doubt | bool:
+    def take(self, age: float, reading: Floats) -> Doubt | bool:
         last, mean, (noise, first_wear) = self._last, self._mean, self._usual.tolist()
         step, noise = reading - last, 2 * max(noise, 1.0)
         worsening = float(step @ self._wear_axis[1:])
-        recovered = self._severity(mean) - self._severity(reading)
+        recovered = self.severity(mean) - self.severity(reading)
         if worsening < -3 * self._wear_noise * noise**0.5 and is_renewal(
-            recovered, self._severity(mean) - first_wear
+            recovered, self.severity(mean) - first_wear
         ):
             return Doubt.RENEWAL
         if step @ step > _OUTLIER_SD**2 * noise * len(step):
@@ -151,19 +153,19 @@ class Trajectories(Prognoser):
         self._file(age, reading)
         return False
 
-    def _glitch(self, readings: Floats) -> int | None:
+    def glitch(self, readings: Floats) -> int | None:
         return wildest(np.abs(readings - self.library.curves[:, 0].mean(axis=0)).max(axis=1), 3 * _OUTLIER_SD)
 
-    def _begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+    def begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
         self._bins[:] = 0
         self._width[0] = self.library.lengths.min() / 1024
         self.totals[:] = -math.inf
-        self._usual[:] = 0.0, self._severity(readings.mean(axis=0))
+        self._usual[:] = 0.0, self.severity(readings.mean(axis=0))
         # A counter of cycles since new tells the age of a machine that was not watched from the start.
         told = self._counts_from_new and not (renewal or self._maintained[0])
         return 0.0 if told and 0 <= time < self.library.lengths.max() else time
 
-    def _take_held(self, ages: Floats, readings: Floats) -> None:
+    def take_held(self, ages: Floats, readings: Floats) -> None:
         self._last[:] = self._mean[:] = readings.mean(axis=0)
         for age, reading in zip(ages.tolist(), readings, strict=True):
             self._file(age, reading)
@@ -179,23 +181,23 @@ class Trajectories(Prognoser):
         self._mean += (reading - self._mean) / _RECENT_READINGS
         self._usual[0] += (step @ step / (2 * len(step)) - self._usual[0]) / _RECENT_READINGS
 
-    def _severity(self, reading: Any) -> float:
+    def severity(self, reading: Any) -> float:
         return float(self._wear_axis[0] + reading @ self._wear_axis[1:])
 
-    def _standing(self) -> Wear:
+    def standing(self) -> Wear:
         noise, first_wear = self._usual.tolist()
         return Wear(
-            first_wear, self._severity(self._mean), 1.0, self._wear_noise * (2 * max(noise, 1.0)) ** 0.5
+            first_wear, self.severity(self._mean), 1.0, self._wear_noise * (2 * max(noise, 1.0)) ** 0.5
         )
 
-    def _has_worn(self, first: Floats, reading: Any) -> bool:
-        return self._severity(reading) - self._severity(first) > CLEAR_WEAR
+    def has_worn(self, first: Floats, reading: Any) -> bool:
+        return self.severity(reading) - self.severity(first) > CLEAR_WEAR
 
-    def _wear(self) -> float:
+    def wear(self) -> float:
         """There is no limit, so a machine has failed once it is worse than any earlier one ever was."""
-        return self._severity(self._mean) / self._worst_end
+        return self.severity(self._mean) / self._worst_end
 
-    def _lives(self, shares: list[float]) -> list[float]:
+    def _lives(self, shares: list[float], horizon: float | None) -> list[float]:
         if self._settings.weighting == "loose":
             remaining, log_weights = self.library.weigh(self._bins, self.age, self._settings.particles)
             shares = np.interp(shares, *self._levels).tolist()
@@ -204,12 +206,22 @@ class Trajectories(Prognoser):
             remaining = np.maximum(self.library.lengths[order] - self.age, 0)
             log_weights = np.where((remaining > 0) | (remaining[-1] == 0), self.totals[order], -math.inf)
         lives = np.interp(shares, cumulative(log_weights), remaining).tolist()
-        return [life if life <= (self._settings.horizon or math.inf) else math.inf for life in lives]
+        return [life if life <= (horizon or math.inf) else math.inf for life in lives]
 
-    def _life_state(self) -> Snapshot:
+    def _course(self) -> Course:
+        """Wear is 1 where a typical life ended. A machine that is past that is drawn toward the worst."""
+        bins = self._bins[self._bins[:, library.COUNT] > 0]
+        ages, wears = (
+            bins[:, library.AGE],
+            self._wear_axis[0] + bins[:, library.INDICES :] @ self._wear_axis[1:],
+        )
+        level = self.severity(self._mean)
+        rate = (wears[-1] - wears[-3:][0]) / (ages[-1] - ages[-3:][0]) if len(ages) > 1 else 0.0
+        return Course("wear", 1.0 if level < 1 else self._worst_end, ages, wears, level, rate)
+
+    def life_arrays(self) -> Snapshot:
         own = {"bins": self._bins, "width": self._width, "totals": self.totals, "last": self._last}
         return {
-            **super()._life_state(),
             **own,
             "mean": self._mean,
             "usual": self._usual,

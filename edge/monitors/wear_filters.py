@@ -62,6 +62,11 @@ class WearFilter(ABC):
         return self._scalars[_LEVEL]
 
     @property
+    @abstractmethod
+    def rate(self) -> float:
+        """Of wear, at present."""
+
+    @property
     def readings(self) -> int:
         return int(self._tracked[past.READINGS])
 
@@ -171,6 +176,10 @@ class MarginalFilter(WearFilter):
         self._lines = np.zeros((law.LINE_ROWS, past.BINS))
         self._work = refit_work(particles)
 
+    @property
+    def rate(self) -> float:
+        return float(self._belief[marginal.RATE] @ self._belief[marginal.WEIGHT])
+
     def state(self) -> Snapshot:
         return {**super().state(), "hypotheses": self.hypotheses, "belief": self._belief}
 
@@ -228,6 +237,10 @@ class SirFilter(WearFilter):
         self._ahead = np.zeros_like(self._cloud)
         self._recent = np.zeros((2, backsteps))  # ages and wears, the newest last
         self._cooling = 2.0**-annealing
+
+    @property
+    def rate(self) -> float:
+        return float(self._cloud[sir.RATE].mean())
 
     def state(self) -> Snapshot:
         return {**super().state(), "cloud": self._cloud, "recent": self._recent}

@@ -1,0 +1,67 @@
+"""A forecast as a picture: the indicator so far, and paths that reach its limit when the forecast says."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.samples import Floats
+
+_AGES = 24
+_MOST_MEDIANS = 3.0  # how far ahead it is drawn: a long tail would leave no room for the rest
+_OVERSHOOT = 1.2  # a path is drawn this far, as a share of the way to the limit
+_STEEPEST = 6.0  # the most that the log of a path's rate grows on the way
+
+
+class Fan(NamedTuple):
+    """Ages are in the life's unit, and levels in the channel's.
+
+    Of `low` and `high`, the one nearer to the limit reaches it at `rul_lo`, and the other at `rul_hi`.
+    """
+
+    channel: str
+    limit: float | None
+    past_ages: Floats
+    past_levels: Floats
+    ages: Floats  # from now on
+    low: Floats
+    median: Floats
+    high: Floats
+
+
+class Course(NamedTuple):
+    """An indicator's life so far."""
+
+    channel: str
+    limit: float
+    ages: Floats
+    levels: Floats
+    level: float
+    rate: float
+
+
+def spread_out(course: Course, age: float, lives: list[float], horizon: float | None) -> Fan:
+    """`lives` are the 5, 50 and 95% quantiles of the remaining life. One that is infinite gives a level path."""
+    soonest, median, latest = lives
+    reach = min(latest, _MOST_MEDIANS * median) if median < math.inf else max(age, 0.0)
+    reach = min(max(reach, soonest if soonest < math.inf else 0.0), horizon or math.inf) or 0.1 * age or 1.0
+    crossings = [life for life in lives if life < reach]
+    ahead = np.array(sorted({*np.linspace(0, reach, _AGES - len(crossings)).tolist(), *crossings}))
+    way = course.limit - course.level
+    shares = [_path(ahead, life, course.rate / way if way else 0.0) for life in lives]
+    # Each starts at the present rate, so they may cross early on.
+    low, middle, high = np.sort(course.level + way * np.array(shares), axis=0)
+    return Fan(
+        course.channel, float(course.limit), course.ages, course.levels, age + ahead, low, middle, high
+    )
+
+
+def _path(ahead: Floats, life: float, pace: float) -> Floats:
+    """The share of the way gone: an exponential that starts at `pace` where it can, and is 1 at `life`."""
+    if not 0 < life < math.inf:
+        return np.zeros(len(ahead))
+    bends = np.linspace(_STEEPEST, -_STEEPEST, 48)  # without 0
+    bend = float(np.interp(pace * life, bends / np.expm1(bends), bends)) or 1e-9
+    gone = ahead / life
+    within = np.expm1(bend * np.minimum(gone, 1)) / math.expm1(bend)
+    return np.minimum(within + np.maximum(gone - 1, 0) * max(bend, 1.0), _OVERSHOOT)
