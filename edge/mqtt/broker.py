@@ -18,6 +18,7 @@ Urls = str | Annotated[tuple[str, ...], Meta(min_length=1, max_length=8)]
 
 class BrokerSettings(Settings, frozen=True, kw_only=True):
     url: Urls = "mqtt://127.0.0.1:1883"
+    client_id: Text | None = None  # the daemon's own; a command that borrows these settings must not take it
     username: Text | None = None
     password_file: Path | None = None
     ca_file: Path | None = None

@@ -6,6 +6,7 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -26,6 +27,9 @@ _BLOCK_OVERHEAD_BYTES = 500
 _MOST_ROWS = 16_384  # to a block, so that no one block can keep a slow monitor busy for long
 _OVERLOAD_S = 10.0
 _OVERLOADED = "readings come faster than they can be processed, and the oldest are being dropped"
+_COMPLAINT_S = 600.0  # for which a passing fault stays among the status's problems
+
+Range = tuple[float, float]
 
 
 class SourceSettings(Settings, frozen=True, kw_only=True):
@@ -34,12 +38,18 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
     rate_hz: Positive | None = None
     scale: float | dict[str, float] = 1.0
     offset: float | dict[str, float] = 0.0
+    valid: Range | dict[str, Range] | None = None
     stale_after_s: Positive | None = None
 
     def __post_init__(self) -> None:
         check_distinct("channels", self.channels)
         if 0 in (self.scale.values() if isinstance(self.scale, dict) else [self.scale]):
             raise SettingError("scale", "is 0, which would erase the readings")
+        ranges = self.valid if isinstance(self.valid, dict) else {"": self.valid} if self.valid else {}
+        for name, (low, high) in ranges.items():
+            if not low < high:
+                key = f"valid.{name}" if name else "valid"
+                raise SettingError(key, f"is [{low:g}, {high:g}]; expected [lowest, highest]")
 
     @property
     def offered(self) -> tuple[str, ...]:
@@ -59,6 +69,10 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
                 if name not in known:
                     raise SettingError(f"{key}.{name}", f"is not a channel in use; {suggest(name, known)}")
 
+    def idle_keys(self, each_asset: bool) -> dict[str, str]:
+        """Keys that are set and have no effect, each with the reason. `each_asset`: it is sorted by asset."""
+        return {}
+
     def convert(self, channels: tuple[str, ...], raw: Floats) -> Floats:
         """Engineering units: raw * scale + offset."""
         if self.scale == 1.0 and self.offset == 0.0:
@@ -67,8 +81,25 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
         with np.errstate(over="ignore", invalid="ignore"):
             return raw * scale + offset
 
+    def within_valid(
+        self, channels: tuple[str, ...], values: Floats, report: Callable[[str, int], None] | None = None
+    ) -> Floats:
+        """With NaN for each reading outside `valid`. `report` is told of the first, and how many there are."""
+        if not self.valid:
+            return values
+        valid = self.valid if isinstance(self.valid, dict) else dict.fromkeys(channels, self.valid)
+        low, high = np.array([valid.get(name, (-math.inf, math.inf)) for name in channels]).T
+        outside = (values < low) | (values > high)
+        if not outside.any():
+            return values
+        if report is not None:
+            row, at = np.argwhere(outside)[0]
+            found = f"{channels[at]} read {values[row, at]:g}"
+            report(f"{found}, outside its valid range of {low[at]:g} to {high[at]:g}", int(outside.sum()))
+        return np.where(outside, np.nan, values)
+
     def _per_channel(self) -> dict[str, object]:
-        return {"scale": self.scale, "offset": self.offset}
+        return {"scale": self.scale, "offset": self.offset, "valid": self.valid}
 
 
 @dataclass(frozen=True)
@@ -93,11 +124,27 @@ class Counters:
         )
         self.faults = 0
         self.throttle = Throttle(log, f"source {name}")
+        self._complaints: dict[str, tuple[str, float]] = {}  # each kind's text, and until when it stands
 
     def fault(self, counter: str, text: str, count: int = 1) -> None:
-        self.counts[counter] += count
+        self.counts[counter] = self.counts.get(counter, 0) + count
         self.faults += 1
         self.throttle.report(counter, text)
+
+    def complain(self, kind: str, text: str, lasting: bool = False) -> None:
+        """Name a problem in the log and the status: for ten minutes, or if `lasting` until it is settled.
+
+        `kind` comes from a fixed set, or from the config; never from input.
+        """
+        self._complaints[kind] = text, math.inf if lasting else time.monotonic() + _COMPLAINT_S
+        self.throttle.report(kind, text)
+
+    def settle(self, kind: str) -> None:
+        self._complaints.pop(kind, None)
+
+    def complaints(self, now: float) -> list[str]:
+        """May be called from another thread."""
+        return list(dict.fromkeys(text for text, until in list(self._complaints.values()) if now < until))
 
 
 class Source(ABC):
@@ -144,7 +191,8 @@ class Source(ABC):
         """What is wrong at present, if anything."""
         if not self.connected:
             return self.problem
-        return _OVERLOADED if now - self._dropped_at < _OVERLOAD_S else ""
+        overloaded = [_OVERLOADED] if now - self._dropped_at < _OVERLOAD_S else []
+        return ". ".join(overloaded + self.counters.complaints(now))
 
     def take(self) -> Block | None:
         with self._lock:
@@ -165,6 +213,7 @@ class Source(ABC):
         values = self._units.convert(raw.channels, raw.values)
         if not np.abs(values).max() < LARGEST_READING:
             values = self._without_unusable(raw.channels, values)
+        values = self._units.within_valid(raw.channels, values, self._note_invalid)
         block = Block(raw.channels, values, raw.times_s, raw.epoch_s, raw.gap, raw.asset)
         self.counters.counts["rows"] += len(block)
         self.counters.counts["gaps"] += block.gap
@@ -191,13 +240,18 @@ class Source(ABC):
         ):  # else it waits for the gateway's next batch
             self._ready.set()
 
+    def _note_invalid(self, text: str, count: int) -> None:
+        self.counters.counts["missing"] += count
+        self.counters.faults += 1
+        self.counters.complain("valid", text)
+
     def _without_unusable(self, channels: tuple[str, ...], values: Floats) -> Floats:
         sound = usable(values)
         missing = ~sound & [name not in self._labels for name in channels]  # most rows have no label
         if missing.any():
             channel = channels[int(missing.any(axis=0).argmax())]
             self.counters.fault(
-                "missing", f"a reading of {channel} is not a finite number", int(missing.sum())
+                "missing", f"a reading of {channel} is bad or not a number", int(missing.sum())
             )
         return np.where(sound, values, np.nan)
 

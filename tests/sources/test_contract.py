@@ -53,6 +53,15 @@ def test_delivers_scaled_readings_and_counts_the_missing(kind, plant):
     assert (source.status()["missing"], source.status()["malformed"]) == (1, 0)
 
 
+@pytest.mark.parametrize("valid", [{"a": [0, 3]}, [-np.inf, 3]])
+def test_a_reading_outside_its_valid_range_is_missing_and_named(plant, valid):
+    source, _ = build("serial", plant, scale={"a": 2}, valid=valid)
+    source._deliver(Block(("b", "a"), np.array([[-1, 1.5], [np.nan, 1.6]]), np.zeros(2)))
+    np.testing.assert_array_equal(source.take().values, [[-1, 3], [np.nan, np.nan]])
+    assert source.status()["missing"] == 2
+    assert "a read 3.2, outside its valid range" in source.counters.complaints(time.monotonic())[0]
+
+
 def test_a_full_queue_drops_the_oldest_and_says_so(plant):
     source, _ = build("serial", plant)
     for at in range(100):
