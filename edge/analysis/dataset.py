@@ -12,7 +12,7 @@ from edge.monitors import MonitorSettings
 from edge.monitors.prognosis import PrognosisSettings
 from edge.progress import progress
 from edge.recordings import Dialect, Recording
-from edge.samples import Block
+from edge.samples import Block, usable
 from edge.sources import SourceSettings
 
 log = logging.getLogger(__name__)
@@ -41,6 +41,8 @@ class Dataset:
     label: str | None = None
     units: SourceSettings | None = None  # whose scale and offset the readings still need
     extra: tuple[str, ...] = ()  # further columns of numbers, to come as channels
+    ranges: SourceSettings | None = None  # whose `valid` ranges the readings are held to
+    carried: tuple[str, ...] = ()  # those of `extra` that are the source's, unlike a column of true lives
     untimed: set[Path] = field(default_factory=set, compare=False)  # files found so far to have no times
 
     def files(self) -> Iterator[Iterator[Piece]]:
@@ -75,22 +77,36 @@ class Dataset:
     def _pieces(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
         recording, taught, label = self.recording(path), self._taught, self._label_column
         runs: set[str] = set()
+        outside = 0
         for chunk in progress(recording.chunks(), f"{path}: rows", lambda chunk: len(chunk.gaps)):
             if chunk.first_row == 0 and not recording.timed:
                 self.untimed.add(path)
                 if self.needs_hours:
                     log.warning(UNTIMED, path)
+            whole = self._in_units(chunk.block)
+            outside += int((usable(chunk.block.values) & np.isnan(whole.values)).sum())
             if (names := chunk.texts.get(label)) is not None:
                 labelled.add(path)
-            for start, block in chunk.stretches(*chunk.texts.values()):
+            for start, block in replace(chunk, block=whole).stretches(*chunk.texts.values()):
                 run = ",".join(chunk.texts[column][start] for column in self.by) if self.by else str(path)
                 runs.add(run)
                 if len(runs) > MAX_RUNS:
                     raise EdgeError(f"{path}: --by finds over {MAX_RUNS} runs; is that the right column?")
-                if self.units is not None:
-                    block = replace(block, values=self.units.convert(block.channels, block.values))
                 piece = Piece(run, None if names is None else names[start], chunk.first_row + start, block)
                 yield self._with_label(piece, path) if taught and piece.label else piece
+        if outside:
+            log.warning(
+                "%s: %d readings are outside the source's valid range, and count as missing", path, outside
+            )
+
+    def _in_units(self, block: Block) -> Block:
+        values = self.units.convert(block.channels, block.values) if self.units else block.values
+        if self.ranges:
+            values = self.ranges.within_valid(block.channels, values)
+        if values is block.values:
+            return block
+        foreign = [name in self.extra and name not in self.carried for name in block.channels]
+        return replace(block, values=np.where(foreign, block.values, values))
 
     def _with_label(self, piece: Piece, path: Path) -> Piece:
         try:

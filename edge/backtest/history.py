@@ -12,6 +12,7 @@ from edge.analysis.dataset import UNTIMED, Dataset
 from edge.analysis.timing import date_text
 from edge.engine.seconds import by_seconds
 from edge.errors import EdgeError
+from edge.recordings.stamps import read_stamps
 from edge.samples import Block
 from edge.verdicts import FIRST_DATE_S
 
@@ -27,7 +28,7 @@ class Second(NamedTuple):
     block: Block
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Span:
     """Of one machine's rows so far."""
 
@@ -39,18 +40,24 @@ class _Span:
 
 
 def machine_name(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem
+    return path.resolve().name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
 
 
 def read_history(source: str, dataset: Dataset, file_to_each: bool, asset: str | None) -> Iterator[Second]:
     """Files follow on from one another, unless there is a `file_to_each` machine. `asset` names them all."""
-    dataset = dataclasses.replace(dataset, paths=_oldest_first(dataset))
+    paths, named_s = _oldest_first(dataset)
+    dataset = dataclasses.replace(dataset, paths=paths)
     spans: dict[str, _Span] = {}
     for path, pieces in zip(dataset.paths, dataset.files(), strict=True):
         for piece in pieces:
             run = piece.run if dataset.by else asset or (machine_name(path) if file_to_each else "")
             block = piece.block
-            span = spans[run] = _span_in(path, block, spans.get(run))
+            if path in named_s:
+                block = dataclasses.replace(block, times_s=block.times_s + named_s[path])
+            before = spans.get(run)
+            span = spans[run] = _span_in(path, block, before)
+            if path in named_s and before not in (None, span):
+                block = dataclasses.replace(block, gap=True)
             if span.shift_s:
                 block = dataclasses.replace(block, times_s=block.times_s + span.shift_s)
             if file_to_each:
@@ -82,17 +89,34 @@ def _span_in(path: Path, block: Block, before: _Span | None) -> _Span:
     return _Span(path, first_s, before.last_s, before.step_s)
 
 
-def _oldest_first(dataset: Dataset) -> tuple[Path, ...]:
-    """Files with dates are put in order. Pipes can be read only once, and stay as they were given."""
-    if len(dataset.paths) == 1 or not all(path.is_file() for path in dataset.paths):
-        return dataset.paths
-    starts = {}
+def _oldest_first(dataset: Dataset) -> tuple[tuple[Path, ...], dict[Path, float]]:
+    """Files with dates are put in order. Pipes can be read only once, and stay as they were given.
+
+    Snapshots that have a rate, and a date only in their names, come with the seconds to add to their times.
+    """
+    paths = dataset.paths
+    if len(paths) == 1 or not all(path.is_file() or path.is_dir() for path in paths):
+        return paths, {}
+    starts, timed = {}, True
     logging.disable(logging.WARNING)  # it is all said when they are read in earnest
     try:
-        for path in dataset.paths:
-            with closing(dataset.recording(path).chunks()) as chunks:
+        for path in paths:
+            recording = dataset.recording(path)
+            with closing(recording.chunks()) as chunks:
                 starts[path] = next(chunks).block.times_s.item(0)
+            timed &= recording.timed
     finally:
         logging.disable(logging.NOTSET)
-    dated = all(start_s >= FIRST_DATE_S for start_s in starts.values())
-    return tuple(sorted(dataset.paths, key=starts.__getitem__)) if dated else dataset.paths
+    if all(start_s >= FIRST_DATE_S for start_s in starts.values()):
+        return tuple(sorted(paths, key=starts.__getitem__)), {}
+    if not timed or not all(start_s < FIRST_DATE_S for start_s in starts.values()):
+        return paths, {}
+    stamps = read_stamps([path.name for path in paths], dataset.dialect)
+    named_s = {
+        path: stamp.time_s for path, stamp in zip(paths, stamps, strict=True) if stamp and stamp.has_hour
+    }
+    if len(set(named_s.values())) < len(paths):
+        return paths, {}
+    return tuple(sorted(paths, key=named_s.__getitem__)), {
+        path: named_s[path] - starts[path] for path in paths
+    }

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import gc
+import logging
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -15,11 +16,19 @@ from edge.recordings import Dialect
 from edge.sources import SourceSettings
 from edge.sources.file import FileSettings
 
+log = logging.getLogger(__name__)
+
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG")
     parser.add_argument("monitor", metavar="MONITOR", help="a name under [monitors] in the config")
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="CSV or similar, xlsx or WAV")
+    parser.add_argument(
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="CSV or similar, xlsx, WAV, Parquet, TDMS, MATLAB, or a folder of snapshots",
+    )
     add_reading_arguments(parser)
 
 
@@ -51,15 +60,17 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     files.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
     files.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: UTF-8, UTF-16 or cp1252)")
-    files.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the one with the columns)")
+    files.add_argument("--sheet", metavar="NAME", help="or a TDMS group (default: the one with the columns)")
+    files.add_argument("--quality", metavar="COLUMN", help="the column that marks readings as good or bad")
+    files.add_argument("--good", type=names, metavar="A,B", help="what that column says of good readings")
+    files.add_argument(
+        "--every", metavar="TIME", help="between a folder's snapshots, if they are only numbered"
+    )
     long = parser.add_argument_group(
         "long exports, with a row for each reading; these are usually recognised"
     )
     long.add_argument("--tag", metavar="COLUMN", help="the column that names each reading's channel")
     long.add_argument("--value", metavar="COLUMN", help="the column of readings")
-    long.add_argument(
-        "--good", type=names, metavar="A,B", help="what the quality column says of good readings"
-    )
 
 
 def add_normal_argument(parser: argparse.ArgumentParser) -> None:
@@ -100,4 +111,6 @@ def dataset_for(
         dialect, **{name: value for name, value in flags.items() if value is not None}
     )
     units = source if arguments.raw else None
-    return Dataset(settings, tuple(paths), dialect, arguments.by, label, units, extra)
+    if units and units.scale == 1 and units.offset == 0:
+        log.warning("--raw has no effect, since the source has no scale or offset")
+    return Dataset(settings, tuple(paths), dialect, arguments.by, label, units, extra, source, carried=extra)

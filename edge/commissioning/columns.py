@@ -6,6 +6,7 @@ from collections import Counter
 
 from edge.recordings.cells import is_number, looks_like_date
 from edge.recordings.header import readings_of
+from edge.recordings.units import is_reading, split_unit
 
 _PLAIN = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", re.IGNORECASE)
 _UNIT = re.compile(
@@ -28,7 +29,7 @@ class Table:
 
     def __init__(self, lines: tuple[list[str], ...]) -> None:
         rows = [[cell.strip() for cell in line] for line in lines if line]
-        filled = [row for row in rows if any(map(is_number, row))]
+        filled = [row for row in rows if any(map(is_reading, row))]
         late = filled[len(filled) // 2 :]  # notes above the header may hold numbers too
         self.width = max(Counter(map(len, late)).most_common(2), key=lambda found: found[0])[0] if late else 0
         self._columns = [[row[at] for row in late if at < len(row) and row[at]] for at in range(self.width)]
@@ -38,7 +39,7 @@ class Table:
 
     def numbers(self, column: int) -> list[float]:
         """Some of a column's, if they are plainly written."""
-        cells = (cell.replace(",", ".") for cell in self._columns[column])
+        cells = (split_unit(cell)[0].replace(",", ".") for cell in self._columns[column])
         return [float(cell) for cell in cells if _PLAIN.fullmatch(cell)]
 
     def _header(self, rows: list[list[str]]) -> list[str]:
@@ -51,7 +52,7 @@ class Table:
 
     def _is_plain(self, row: list[str]) -> bool:
         dated = all(looks_like_date(row[at]) for at in self._dates if at < len(row))
-        return dated and all(is_number(row[at]) or not row[at] for at in self.numeric)
+        return dated and all(is_reading(row[at]) or not row[at] for at in self.numeric)
 
 
 def _is_value(cell: str) -> bool:
@@ -59,7 +60,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
-    return sum(map(is_number, cells)) > len(cells) / 2
+    return sum(map(is_reading, cells)) > len(cells) / 2
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -3,25 +3,25 @@
 import itertools
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from edge.commissioning.columns import find_table
 from edge.commissioning.spelling import rounded
-from edge.errors import EdgeError, suggest
+from edge.errors import EdgeError
 from edge.recordings import Dialect, Recording
-from edge.recordings.cells import is_number
 from edge.recordings.dialect import Wanted
-from edge.recordings.grid import Grid, TextGrid
+from edge.recordings.folder import data_files
+from edge.recordings.formats import open_grid, opened
+from edge.recordings.grid import Grid
 from edge.recordings.layout import Layout, find_layout
 from edge.recordings.own import is_own, unguarded
-from edge.recordings.table import opened
-from edge.recordings.text import read_lines
+from edge.recordings.quality import is_quality
+from edge.recordings.units import is_reading
 from edge.recordings.wav import is_wav, read_wav_header
 from edge.recordings.writer import GAP
 from edge.samples import Floats, usable
@@ -39,8 +39,8 @@ def _named(words: str) -> re.Pattern[str]:
 
 
 _CLOCK = _named(
-    r"t|ts|(date|unix|epoch|utc|elapsed|local)?[ _]?(time(stamp)?|date|utc|epoch|elapsed|zeit)([ _]\w{1,3})?"
-    r"|t_[mun]?s|sec(ond)?s|millis|micros"
+    r"t|ts|(date|unix|epoch|utc|elapsed|local)?[ _]?(time(stamp)?|date|utc|epoch|elapsed|zeit)([ _.]\w{1,3}|\d)?"
+    r"|x_value|t_[mun]?s|sec(ond)?s|millis|micros"
 )
 _SECONDS = re.compile(r"(t|time|elapsed)([ _]*[(\[]?s(ec)?[)\]]?)?|sec(ond)?s", re.IGNORECASE)
 _AGE = _named(r"(\w+[ _])?(hours|hrs|cycles?|age|days|km|miles|starts)([ _][hd])?|hour|day")
@@ -79,13 +79,14 @@ def tells_age(name: str) -> bool:
 def read_sample(path: Path, dialect: Dialect) -> Sample:
     """`dialect.columns` count only if the file has no names of its own."""
     try:
-        with opened(path) as (file, start):
+        files = data_files(path) if path.is_dir() else [path]
+        with opened(files[len(files) // 2]) as (file, start):  # notes sort before or after the snapshots
             if is_wav(start):
                 tracks = read_wav_header(file)[0].tracks
                 names = list(dialect.columns) or [f"ch{at + 1}" for at in range(tracks)]
                 numeric: dict[str, list[float]] = {name: [] for name in names}
             else:
-                with _grid(file, start, path, dialect) as grid:
+                with open_grid(file, start, str(path), dialect) as grid:
                     names, numeric, dialect = _columns(grid, dialect)
         channels = tuple(name for name, numbers in numeric.items() if _holds_readings(name, numbers))
         if not channels:
@@ -104,26 +105,12 @@ def _holds_readings(name: str, numbers: list[float]) -> bool:
         return len(name.split()[0]) <= 2 and sorted(numbers) not in (numbers, numbers[::-1])
     if _LABEL.fullmatch(name):
         return _has_fractions(numbers)
-    return not tells_age(name) and name.casefold() != "rul"
+    flags = is_quality(name) and not _has_fractions(numbers)
+    return not (flags or tells_age(name)) and name.casefold() != "rul"
 
 
 def _has_fractions(numbers: list[float]) -> bool:
     return not all(number.is_integer() for number in numbers)
-
-
-@contextmanager
-def _grid(file: IO[bytes], start: bytes, path: Path, dialect: Dialect) -> Iterator[Grid]:
-    if not start.startswith(b"PK\x03\x04"):
-        with closing(read_lines(file, start, str(path), dialect.encoding)) as lines:
-            yield TextGrid(lines)
-        return
-    from edge.recordings.workbook import Sheet, open_sheets  # openpyxl is an extra
-
-    with open_sheets(file) as sheets:
-        if dialect.sheet and dialect.sheet not in sheets:
-            raise EdgeError(f"no sheet is called {dialect.sheet!r}; {suggest(dialect.sheet, sheets)}")
-        names = [dialect.sheet] if dialect.sheet else [name for name in sheets if sheets[name][1]] or sheets
-        yield max((Sheet(sheets[name][0]) for name in names), key=lambda sheet: sum(map(len, sheet.top)))
 
 
 def _columns(grid: Grid, dialect: Dialect) -> tuple[list[str], dict[str, list[float]], Dialect]:
@@ -131,7 +118,7 @@ def _columns(grid: Grid, dialect: Dialect) -> tuple[list[str], dict[str, list[fl
     if not any(line.strip() for line in grid.top):
         raise EdgeError("the file is empty")
     if (table := find_table(grid.top)) is None:
-        raise EdgeError("it holds no columns of numbers")
+        raise EdgeError(f"it holds no columns of numbers{grid.left_out}")
     names = table.names or list(dialect.columns)
     if table.names:
         dialect = replace(dialect, columns=())
@@ -142,8 +129,9 @@ def _columns(grid: Grid, dialect: Dialect) -> tuple[list[str], dict[str, list[fl
     elif (layout := _long_layout(grid, dialect)) is not None:
         return *_tags(grid, layout), dialect
     numeric = {names[at]: table.numbers(at) for at in table.numeric if names[at]}
-    if len(numeric) < sum(bool(names[at]) for at in table.numeric):
-        twice = next(name for name in numeric if names.count(name) > 1)
+    if twice := next(
+        (name for name in numeric if names.count(name) > 1 and _holds_readings(name, numeric[name])), ""
+    ):
         raise EdgeError(f"{names.count(twice)} columns are called {twice!r}; rename all but one")
     # Whole numbers under "time" may as well be milliseconds.
     clocks = (
@@ -168,7 +156,7 @@ def _tags(grid: Grid, layout: Layout) -> tuple[list[str], dict[str, list[float]]
     numeric: dict[str, bool] = {}
     for count, (_, row) in enumerate(grid.rows(layout.header, [layout.value])):
         if tag := " ".join(row[layout.tag or 0].split()):
-            numeric[tag] = numeric.get(tag) or is_number(row[layout.value])
+            numeric[tag] = numeric.get(tag) or is_reading(row[layout.value])
         if len(numeric) > 4 * MAX_CHANNELS or count >= _MOST_LONG_ROWS:
             log.warning("only the sample's first %d rows were searched for tags", count)
             break
@@ -177,7 +165,7 @@ def _tags(grid: Grid, layout: Layout) -> tuple[list[str], dict[str, list[float]]
 
 def _with_readings(sample: Sample, dialect: Dialect) -> Sample:
     """The names are of use even if the rows need a flag to be read, as ambiguous dates do."""
-    if not sample.path.is_file():  # a pipe cannot be read twice
+    if not (sample.path.is_file() or sample.path.is_dir()):  # a pipe cannot be read twice
         return sample
     recording = Recording(sample.path, dialect, sample.channels)
     try:

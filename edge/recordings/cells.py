@@ -79,12 +79,10 @@ class Numbers:
         elif doubtful:  # they are about to be read with a decimal point, so the rest must be too
             self._mark = "."
 
-    def read_plain(self, cells: Iterable[str]) -> Floats | None:
-        """The quick way, if the mark is known to be a point and every cell is a plain number."""
-        try:
-            return np.fromiter(map(float, cells), np.float64) if self._mark == "." else None
-        except ValueError:
-            return None
+    @property
+    def has_points(self) -> bool:
+        """Whether the decimal mark is known to be a point."""
+        return self._mark == "."
 
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN for an empty cell or a word, such as a historian's "Bad" or "I/O Timeout"."""

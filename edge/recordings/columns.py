@@ -2,21 +2,32 @@
 
 import functools
 import itertools
-import operator
+import logging
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, tzinfo
 
 import numpy as np
 
 from edge.errors import EdgeError
 from edge.recordings.cells import CellError, Numbers, coded, tidy
+from edge.recordings.clocks import Clock, stated_zone, time_cells
 from edge.recordings.dialect import Batch, Dialect, Wanted
-from edge.recordings.grid import Grid, Row
+from edge.recordings.grid import Grid, Use
 from edge.recordings.layout import Layout
 from edge.recordings.own import unguarded
+from edge.recordings.quality import Flags
+from edge.recordings.rows import Rows
 from edge.recordings.times import Times
-from edge.samples import Floats
+from edge.recordings.units import Units, split_unit
+from edge.recordings.zones import zone_in_cell, zone_option
+from edge.samples import Bools, Floats
+
+log = logging.getLogger(__name__)
 
 _MOST_CELLS = 1 << 19  # to a batch
+_ROWS_AHEAD = 4096
 
 
 class Columns:
@@ -24,40 +35,64 @@ class Columns:
 
     def __init__(
         self,
+        file: str,
         grid: Grid,
         layout: Layout,
         dialect: Dialect,
         wanted: Wanted,
         again: Callable[[], Iterator[Grid]],
     ) -> None:
-        self.layout = layout
-        self.wanted = wanted
+        self.file, self.layout, self.wanted = file, layout, wanted
+        self.units = Units()
+        self.marked: Counter[str] = Counter()  # readings that each column of qualities calls bad
         header = layout.header
         found = {name: header.find(name) for name in (*wanted.channels, *wanted.worded)}
         self.at = {name: column for name, column in found.items() if column is not None}
-        self._grid = grid
-        self._again = again
-        self._numeric = [self.at[name] for name in wanted.channels if name in self.at]
-        self._numeric += [layout.value] * (layout.tag is not None)
-        if layout.gap is not None:
-            dialect = Dialect()
+        self._grid, self._again = grid, again
+        self._dialect = dialect = dialect if layout.gap is None else Dialect()
+        self._zone = zone_option(dialect.zone) if dialect.zone else None
+        numeric = [self.at[name] for name in wanted.channels if name in self.at]
+        numeric += [layout.value] * (layout.tag is not None)
+        clocks = {layout.clock, *(self.clock_of(name) for name in self.at)} - {()}
+        others = {layout.gap, layout.tag, layout.quality, layout.zone, *layout.qualities.values()}
+        others |= {*self.at.values(), *itertools.chain(*clocks)}
+        ends = {min(clock) for clock in layout.clocks.values()}
+        self._use = Use(numeric, {column for column in others if column is not None}, ends)
         self._numbers = Numbers(
-            dialect.decimal,
-            header.delimiter,
-            lambda: (row[at] for row in self._all() for at in self._numeric),
+            dialect.decimal, header.delimiter, lambda: (split_unit(cell)[0] for cell in self._ahead(*numeric))
         )
-        name = header.names[layout.clock[0]] if layout.clock else ""
-        self._times = Times(dialect, self._numbers, name, lambda: map(layout.time_cell, self._all()))
+        self._times = {clock: self._times_of(clock) for clock in sorted(clocks)}
+        self._flags = {
+            column: Flags(file, self.name(column), dialect.good, functools.partial(self._ahead, column))
+            for column in layout.qualities.values()
+        }
 
-    def batches(self, rows: int, keep: Callable[[Row], bool] | None = None) -> Iterator[list[Row]]:
-        found = filter(keep, self._grid.rows(self.layout.header, self._numeric))
+    @property
+    def heeded(self) -> set[str]:
+        """The keys of the dialect that have borne on the rows so far."""
+        layout = self.layout
+        if layout.gap is not None:
+            return set()
+        keys = {"columns", "timestamp", *self._grid.heeds}
+        keys |= {key for times in self._times.values() for key in times.heeded}
+        keys |= {"tag", "value"} if layout.tag is not None else set()
+        return keys | ({"good", "quality"} if layout.qualities or layout.quality is not None else set())
+
+    def name(self, column: int) -> str:
+        return self.layout.header.names[column].strip()
+
+    def clock_of(self, name: str) -> Clock:
+        return self.layout.clocks.get(self.at[name], self.layout.clock)
+
+    def batches(self, rows: int) -> Iterator[Rows]:
         rows = max(min(rows, _MOST_CELLS // len(self.layout.header.names)), 1)
-        while batch := list(itertools.islice(found, rows)):
-            yield batch
+        return self._grid.batches(self.layout.header, self._use, rows)
 
     def wide(self, rows: int) -> Iterator[Batch]:
         gap = self.layout.gap
         for batch in self.batches(rows):
+            if self.layout.clocks and not (batch := batch.where(self.in_use(batch, self.layout.clock))):
+                continue
             yield Batch(
                 self.readings(batch, [(name, self.at[name]) for name in self.wanted.channels]),
                 self.times(batch) if self.layout.clock else None,
@@ -65,43 +100,97 @@ class Columns:
                 {name: self.labels(batch, self.at[name]) for name in self.wanted.worded if name in self.at},
             )
 
-    def readings(self, batch: list[Row], channels: list[tuple[str, int]]) -> Floats:
-        """(rows, channels), for each channel's name and column."""
-        codes = self.wanted.codes
-        if len(channels) > 1 and not any(name in codes for name, _ in channels):
-            # Row by row is the order in which the cells lie in memory, which makes it twice as quick.
-            pick = operator.itemgetter(*(column for _, column in channels))
-            plain = self._numbers.read_plain(itertools.chain.from_iterable(pick(row) for _, row in batch))
-            if plain is not None:
-                return plain.reshape(len(batch), -1)
-        cells = {
-            name: self.labels(batch, column) if name in codes else [row[column] for _, row in batch]
-            for name, column in channels
-        }
-        self._numbers.settle(own for name, own in cells.items() if name not in codes)
-        values = np.empty((len(batch), len(channels)))
-        for at, (name, column) in enumerate(channels):
-            reader = functools.partial(coded, codes[name]) if name in codes else self._numbers.read
-            values[:, at] = self._read(reader, cells[name], batch, column)
+    def in_use(self, batch: Rows, clock: Clock) -> Bools:
+        """Among tags side by side, one with fewer readings than the others ends in empty cells."""
+        own = [*clock, *(column for name, column in self.at.items() if self.clock_of(name) == clock)]
+        rows = zip(*map(batch.cells, own), strict=True)
+        return np.array([bool("".join(cells).strip()) for cells in rows], dtype=bool)
+
+    def readings(self, batch: Rows, channels: list[tuple[str, int]], tags: list[str] | None = None) -> Floats:
+        """(rows, channels), for each channel's name and column. `tags` says whose each row is, if that varies."""
+        values = self._numbers_in(batch, channels, tags)
+        for at, (_, column) in enumerate(channels):
+            if (quality := self.layout.qualities.get(column)) is not None:
+                bad = self._flags[quality].bad(self.labels(batch, quality))
+                self.marked[self.name(quality)] += int(bad.sum())
+                values[bad, at] = np.nan
         return values
 
-    def times(self, batch: list[Row]) -> Floats:
-        cells = [self.layout.time_cell(row) for _, row in batch]
-        return self._read(self._times.read, cells, batch, self.layout.clock[0])
+    def times(self, batch: Rows, clock: Clock = ()) -> Floats:
+        clock = clock or self.layout.clock
+        with self._placed(batch, clock[0]):
+            return self._times[clock].read(self._time_cells(batch, clock))
 
-    def labels(self, batch: list[Row], column: int) -> list[str]:
-        cells = [row[column] for _, row in batch]
+    def labels(self, batch: Rows, column: int) -> list[str]:
+        cells = batch.cells(column)
         return tidy(cells if self.layout.gap is None else list(map(unguarded, cells)))
 
-    def _read(
-        self, reader: Callable[[Sequence[str]], Floats], cells: list[str], batch: list[Row], column: int
-    ) -> Floats:
-        try:
-            return reader(cells)
-        except CellError as error:
-            name = self.layout.header.names[column].strip()
-            raise EdgeError(f"line {batch[error.index][0]}, column {name!r}: {error}") from None
+    def _numbers_in(self, batch: Rows, channels: list[tuple[str, int]], tags: list[str] | None) -> Floats:
+        codes, values = self.wanted.codes, np.empty((len(batch), len(channels)))
+        written: dict[int, Sequence[str]] = {}
+        places = []
+        for at, (name, column) in enumerate(channels):
+            if name in codes:
+                with self._placed(batch, column):
+                    values[:, at] = coded(codes[name], self.labels(batch, column))
+            elif self._grid.typed and (numbers := batch.numbers(column)) is not None:
+                values[:, at] = numbers
+            else:
+                places.append(at)
+        quick = places and self._numbers.has_points and not self.units.found
+        if quick and (plain := batch.plain([channels[at][1] for at in places])) is not None:
+            self.units.expect_none(set(tags) if tags else (channels[at][0] for at in places))
+            values[:, places] = plain
+            return values
+        for at in places:
+            name, column = channels[at]
+            with self._placed(batch, column):
+                written[at] = self.units.remove(batch.cells(column), tags or [name] * len(batch))
+        self._numbers.settle(written.values())
+        for at, cells in written.items():
+            with self._placed(batch, channels[at][1]):
+                values[:, at] = self._numbers.read(cells)
+        return values
 
-    def _all(self) -> Iterator[list[str]]:
+    def _time_cells(self, batch: Rows, clock: Clock) -> list[str]:
+        cells = time_cells([batch.cells(column) for column in clock])
+        if self.layout.zone is None or self._zone:
+            return cells
+        pairs = zip(cells, batch.cells(self.layout.zone), strict=True)
+        return [f"{cell.strip()} {zone.strip()}" if cell.strip() else "" for cell, zone in pairs]
+
+    def _times_of(self, clock: Clock) -> Times:
+        def ahead() -> Iterator[str]:
+            for batch in self._batches_again():
+                yield from self._time_cells(batch, clock)
+
+        return Times(self._dialect.dates, self._zone_of(clock), self._numbers, self.name(clock[0]), ahead)
+
+    def _zone_of(self, clock: Clock) -> tzinfo:
+        stated = stated_zone(self.layout.header, self._grid.top, clock)
+        own = zone_in_cell(stated) if stated else None
+        if own and self._zone and own != self._zone and own.utcoffset(None) != self._zone.utcoffset(None):
+            log.warning(
+                "%s names the zone %s, and %s is used as asked", self.file, stated, self._dialect.zone
+            )
+        elif stated and not (own or self._zone):
+            advice = "set zone, as in America/Chicago"
+            log.warning("%s: %s names several time zones, so UTC is used; %s", self.file, stated, advice)
+        return self._zone or own or UTC
+
+    @contextmanager
+    def _placed(self, batch: Rows, column: int) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            raise EdgeError(
+                f"line {batch.lines[error.index]}, column {self.name(column)!r}: {error}"
+            ) from None
+
+    def _ahead(self, *columns: int) -> Iterator[str]:
+        for batch in self._batches_again():
+            yield from itertools.chain.from_iterable(zip(*map(batch.cells, columns), strict=True))
+
+    def _batches_again(self) -> Iterator[Rows]:
         for grid in self._again():
-            yield from (row for _, row in grid.rows(self.layout.header, self._numeric))
+            yield from grid.batches(self.layout.header, self._use, _ROWS_AHEAD)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Self
 
+from edge.errors import EdgeError
 from edge.samples import Bools, Codes, Floats
 
 
@@ -20,7 +21,17 @@ class Dialect:
     sheet: str | None = None
     tag: str | None = None  # a long export's column of names; by default found by its name
     value: str | None = None  # and its column of readings
-    good: tuple[str, ...] = ()  # what its quality column says of a good reading
+    good: tuple[str, ...] = ()  # what a column of qualities says of a good reading
+    quality: str | None = None  # that column; by default found by its name
+    every: str | None = None  # the time between a folder's snapshots, if they are only numbered
+
+    def check_rate(self, own_hz: float) -> None:
+        """For a file that states its own."""
+        if self.rate_hz and abs(self.rate_hz / own_hz - 1) > 1e-3:
+            raise EdgeError(
+                f"it was recorded at {own_hz:.7g} Hz, and the rate in use is {self.rate_hz:g} Hz, so its "
+                f"features would not compare; resample it, or set the rate to {own_hz:.7g}"
+            )
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,9 @@ class Batch:
     times_s: Floats | None = None
     gaps: Bools | None = None
     texts: dict[str, list[str]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def backwards(self) -> Self:
         times_s = None if self.times_s is None else self.times_s[::-1].copy()

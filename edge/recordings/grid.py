@@ -4,22 +4,41 @@ import csv
 import itertools
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
 
 from edge.errors import EdgeError
 from edge.recordings.cells import is_number, looks_like_date
 from edge.recordings.header import LINES_SEARCHED, Header, split_rows
-
-Row = tuple[int, list[str]]  # its line's number, and its cells
+from edge.recordings.rows import EvenLines, Row, Rows, listed
+from edge.recordings.units import is_reading
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average|mean)\s*:?", re.IGNORECASE)
+_COMMENTS = ("# ", "#\n", "##")
+
+
+class Use(NamedTuple):
+    """The columns that will be read."""
+
+    numeric: list[int]  # those that readings come from
+    others: Collection[int] = ()
+    ends: Collection[int] = ()  # widths at which a short row is whole, as where some tags have run out
 
 
 class Grid(ABC):
     """It can be read once."""
 
     top: list[str]  # the first lines, in which to look for a header
+    heeds: tuple[str, ...] = ()  # the keys of a dialect that bear on its format
     short = 0  # rows that were cut short
+    typed = False  # it holds numbers as numbers
+    # What some formats say of themselves.
+    rate_hz: float | None = None
+    start_s: float | None = None  # in Unix time, of the first row
+    clock: str | None = None  # the name of the columns of elapsed seconds
+    left_out = ""  # columns that cannot be read, in words
+
+    _started = False  # a row of readings has been met
 
     @abstractmethod
     def _below(self, header: Header) -> Iterator[Row]: ...
@@ -33,48 +52,117 @@ class Grid(ABC):
         return [[cell.strip() for cell in row] + [""] * (len(header.names) - len(row)) for row in rows]
 
     def rows(self, header: Header, numeric: list[int]) -> Iterator[Row]:
-        """Data rows, each as wide as the header. `numeric` are the columns that readings come from."""
-        width, needed = len(header.names), max(numeric, default=-1) + 1
+        """Data rows, each as wide as the header."""
+        return self._sifted(self._below(header), header, Use(numeric))
+
+    def batches(self, header: Header, use: Use, size: int) -> Iterator[Rows]:
+        """The same rows, at most `size` at a time."""
+        rows = self._sifted(self._below(header), header, use)
+        while some := list(itertools.islice(rows, size)):
+            yield listed(*zip(*some, strict=True))
+
+    def _sifted(self, rows: Iterable[Row], header: Header, use: Use) -> Iterator[Row]:
+        width, needed = len(header.names), max(use.numeric, default=-1) + 1
         names = [name.strip() for name in header.names]
-        started = False
-        for number, row in self._below(header):
+        for number, row in rows:
             first = row[0].strip() if row else ""
             if not first[-1:].isdigit() and _is_not_data(row, first, names):
                 continue
-            if not started and _is_units(row, numeric):
+            if not self._started and self._is_units(row, header, use.numeric):
                 continue
-            started = True
+            self._started = True
             if len(row) > width and any(cell.strip() for cell in row[width:]):
                 advice = "; do its numbers have decimal commas?" if header.delimiter == "," else ""
                 raise EdgeError(f"line {number} has {len(row)} cells for {width} columns{advice}")
-            if len(row) < needed:  # its last cell may be half a number
+            if len(row) < needed and len(row) not in use.ends:  # its last cell may be half a number
                 if not any(map(is_number, row)):
                     continue
                 self.short += 1
                 row[-1] = ""
             yield number, row + [""] * (width - len(row)) if len(row) < width else row
 
+    def _is_units(self, row: list[str], header: Header, numeric: list[int]) -> bool:
+        """Words under the wanted columns, and no number, date or time anywhere."""
+        words = [row[at] for at in numeric if at < len(row) and row[at].strip()]
+        if not words or any(is_number(cell) or looks_like_date(cell) or ":" in cell[1:3] for cell in row):
+            return False
+        # "0.1 mm" is a unit above plain numbers, and else a reading.
+        return not any(map(is_reading, words)) or any(
+            is_number(below[at]) for below in self.sample(header)[1:2] for at in numeric
+        )
+
 
 class TextGrid(Grid):
+    heeds = ("encoding", "decimal")
+
     def __init__(self, lines: Iterator[str]) -> None:
         self.top = list(itertools.islice(lines, LINES_SEARCHED))
         self._rest = lines
+        self._number = 0  # of the last line that was taken
+
+    def batches(self, header: Header, use: Use, size: int) -> Iterator[Rows]:
+        """Most stretches of most files hold nothing but data, and need no look at each row."""
+        lines = self._lines(header)
+        while some := list(itertools.islice(lines, size)):
+            if (rows := self._if_regular(some, header, use)) is not None:
+                self._number, self._started = rows.lines[-1], True
+                yield rows
+                continue
+            split = self._split(itertools.chain(some, lines), header, self._number + len(some))
+            if sifted := list(self._sifted(split, header, use)):
+                yield listed(*zip(*sifted, strict=True))
 
     def _below(self, header: Header) -> Iterator[Row]:
-        number = header.lines
+        return self._split(self._lines(header), header)
+
+    def _lines(self, header: Header) -> Iterator[str]:
+        self._number = header.lines
+        return itertools.chain(self.top[header.lines :], self._rest)
+
+    def _split(self, lines: Iterator[str], header: Header, last: int | None = None) -> Iterator[Row]:
+        """Up to the row that holds line `last`, since a quoted cell may run over several."""
 
         def counted() -> Iterator[str]:
-            nonlocal number
-            for line in itertools.chain(self.top[header.lines :], self._rest):
-                number += 1
-                if not line.startswith(("# ", "#\n", "##")):
+            for line in lines:
+                self._number += 1
+                if not line.startswith(_COMMENTS):
                     yield line
 
         try:
             for row in split_rows(counted(), header.delimiter):
-                yield number, row
+                yield self._number, row
+                if last is not None and self._number >= last:
+                    return
         except csv.Error as error:
-            raise EdgeError(f"line {number}: {error}; look for a stray quotation mark") from None
+            raise EdgeError(f"line {self._number}: {error}; look for a stray quotation mark") from None
+
+    def _if_regular(self, lines: list[str], header: Header, use: Use) -> Rows | None:
+        mark, width, text = header.delimiter, len(header.names), "".join(lines)
+        if text.startswith("#") or "\n#" in text:
+            return None
+        rows: Rows
+        if mark == " " or '"' in text or f"{mark} " in text:
+            try:
+                split = list(split_rows(lines, mark))
+            except csv.Error:
+                return None
+            widths = set(map(len, split)) if len(split) == len(lines) else set()
+            rows = listed(range(self._number + 1, self._number + 1 + len(lines)), split)
+        else:
+            widths = {count + 1 for count in set(map(str.count, lines, itertools.repeat(mark)))}
+            rows = EvenLines(self._number + 1, lines, mark, max(widths))
+        if (
+            len(widths) != 1
+            or max(widths) < width
+            or any(any(rows.cells(at)) for at in range(width, max(widths)))
+        ):
+            return None
+        for first in {cell.strip() for cell in set(rows.cells(0)) if not cell[-1:].isdigit()}:
+            if first in ("", header.names[0].strip()) or _SUMMARY.fullmatch(first):
+                return None
+        if not self._started and self._is_units(next(split_rows(lines, mark)), header, use.numeric):
+            return None
+        return rows
 
 
 def _is_not_data(row: list[str], first: str, names: list[str]) -> bool:
@@ -83,9 +171,3 @@ def _is_not_data(row: list[str], first: str, names: list[str]) -> bool:
         return _SUMMARY.fullmatch(first) is not None
     cells = [cell.strip() for cell in row]
     return not any(cells) or [cell.removeprefix("'") for cell in cells[: len(names)]] == names
-
-
-def _is_units(row: list[str], numeric: list[int]) -> bool:
-    """Words under the wanted columns, and no number, date or time anywhere."""
-    worded = any(at < len(row) and row[at].strip() for at in numeric)
-    return worded and not any(is_number(cell) or looks_like_date(cell) or ":" in cell[1:3] for cell in row)

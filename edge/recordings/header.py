@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from edge.errors import EdgeError, listing, suggest
 from edge.recordings.cells import is_number
+from edge.recordings.units import is_reading
 
 LINES_SEARCHED = 100
 
@@ -27,13 +28,17 @@ class Header:
 
     def find(self, name: str) -> int | None:
         """An exact match, or else one that differs in case, spacing or a unit in brackets."""
+        matches = self.matches(name)
+        if len(matches) > 1:
+            raise EdgeError(f"{len(matches)} columns are called {name!r}; rename all but one")
+        return matches[0] if matches else None
+
+    def matches(self, name: str) -> list[int]:
         for form in (str.strip, _plain, without_unit):
-            matches = [at for at, own in enumerate(self.names) if form(own) == form(name)]
-            if len(matches) > 1:
-                raise EdgeError(f"{len(matches)} columns are called {name!r}; rename all but one")
-            if matches:
-                return matches[0]
-        return None
+            sought = form(name)
+            if found := [at for at, own in enumerate(self.names) if form(own) == sought]:
+                return found
+        return []
 
     def first_of(self, names: Iterable[str]) -> int | None:
         return next((at for name in names if (at := self.find(name)) is not None), None)
@@ -48,6 +53,13 @@ def split_rows(lines: Iterable[str], delimiter: str, strict: bool = True) -> Ite
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def joined(cells: Iterable[str]) -> str:
+    """Cells as a line of text, which only a tab parts."""
+    tidied = (" ".join(cell.split()) for cell in cells)
+    quoted = ('"' + cell.replace('"', '""') + '"' if re.search('[",;| ]', cell) else cell for cell in tidied)
+    return "\t".join(quoted) + "\n"
 
 
 def readings_of(line: str, at: int) -> list[Header]:
@@ -89,18 +101,23 @@ def given_header(lines: list[str], names: tuple[str, ...]) -> Header:
     for at, line in enumerate(lines):
         rows = {mark: _cells(line, mark) for mark in _DELIMITERS}
         mostly_numbers = any(
-            cells and sum(map(is_number, cells)) >= len(cells) / 2 for cells in rows.values()
+            cells and sum(map(is_reading, cells)) >= len(cells) / 2 for cells in rows.values()
         )
         fits = any(
-            len(cells) == len(names) and any(map(is_number, cells)) for cells in list(rows.values())[:-1]
+            len(cells) == len(names) and any(map(is_reading, cells)) for cells in list(rows.values())[:-1]
         )
         if (mostly_numbers or fits) and not line.startswith("#"):
             widths = {mark: max(len(rows[mark]), _width(lines[at:], mark)) for mark in _DELIMITERS}
             for mark, width in widths.items():
-                if width == len(names) and any(map(is_number, rows[mark])):
+                if width == len(names) and any(map(is_reading, rows[mark])):
                     return Header(list(names), mark, at)
             raise EdgeError(f"line {at + 1} has {max(widths.values())} columns, and {len(names)} are named")
     raise EdgeError("the file holds no rows of numbers")
+
+
+def words_of(name: str) -> list[str]:
+    """Those of a column's name, without its unit: P7.VibQuality has p, 7, vib and quality."""
+    return re.findall(r"[^\W\d_]+|\d+", without_unit(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -1,10 +1,18 @@
 """Works out what a table's columns mean: wide or long, and where its times are."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from edge.errors import EdgeError
-from edge.recordings.cells import date_parts, is_number, looks_like_date
+from edge.recordings.cells import is_number, looks_like_date
+from edge.recordings.clocks import (
+    CLOCK_NAMES,
+    UNIX_TIME,
+    Clock,
+    find_clock,
+    find_elapsed,
+    own_clocks,
+    zone_column,
+)
 from edge.recordings.dialect import Dialect, Wanted
 from edge.recordings.grid import Grid
 from edge.recordings.header import (
@@ -16,16 +24,13 @@ from edge.recordings.header import (
     without_unit,
 )
 from edge.recordings.own import is_own, own_header
-from edge.recordings.times import is_packed_date, is_serial_date, is_time_of_day
+from edge.recordings.quality import long_quality, wide_qualities
+from edge.recordings.units import is_reading
 from edge.recordings.writer import GAP, TIME
 
-CLOCK_NAMES = ("timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "time", "date")
 _TAG_NAMES = ("tag", "tagname", "tag name", "tag path", "tagpath", "field", "channel", "signal", "sensor")
 _LOOSER_TAG_NAMES = ("point", "point name", "variable", "varname", "parameter", "metric", "item", "name")
 _VALUE_NAMES = ("value", "val", "reading", "varvalue", "tag value", "numeric value", "floatvalue", "wert")
-_QUALITY_NAMES = ("quality", "quality code", "qualitycode", "opc quality", "status", "status code")
-_UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d*)?")
-_MIDNIGHT = re.compile(r"[ T]00:00:00$")  # a workbook's date has one
 
 
 @dataclass(frozen=True)
@@ -33,20 +38,18 @@ class Layout:
     """Columns count from 0."""
 
     header: Header
-    clock: tuple[int, ...]  # none, the times, or the dates and the times of day
+    clock: Clock  # empty if it has no times
     gap: int | None = None  # in our own recordings
     tag: int | None = None  # in a long export
     value: int = 0
     quality: int | None = None
-
-    def time_cell(self, row: list[str]) -> str:
-        if len(self.clock) == 1:
-            return row[self.clock[0]]
-        date, time = (row[column].strip() for column in self.clock)
-        return f"{_MIDNIGHT.sub('', date)} {time}" if time else ""
+    zone: int | None = None
+    qualities: dict[int, int] = field(default_factory=dict)  # in a wide table, for a channel's column
+    clocks: dict[int, Clock] = field(default_factory=dict)  # where tags have their own, for each one's column
 
 
-def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted) -> Layout:
+def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted, waveform: bool = False) -> Layout:
+    """In a `waveform`, a column of elapsed seconds needs no naming."""
     if grid.top and is_own(grid.top[0]):
         header = own_header(grid.top, wanted.required)
         return Layout(header, (header.find(TIME) or 0,), header.find(GAP))
@@ -54,23 +57,41 @@ def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted) -> Layout:
         return _long_layout(_header(grid, dialect, (dialect.tag,)), grid, dialect, wanted)
     try:
         header = _header(grid, dialect, wanted.required)
-    except ColumnsMissing:
+    except ColumnsMissing as error:
         for header in _headers(grid, dialect):
             if _tag_column(header, grid.sample(header), wanted) is not None:
                 return _long_layout(header, grid, dialect, wanted)
-        raise
+        raise ColumnsMissing(f"{error}{grid.left_out}") from None
     if not dialect.columns and _has_data(header):  # a row of a long export, that names the one wanted tag?
         for above in _headers(grid, dialect):
             alike = above.delimiter == header.delimiter and len(above.names) >= len(header.names)
             tagged = _tag_column(above, grid.sample(above), wanted) is not None
             if alike and tagged and above.lines < header.lines:
                 return _long_layout(above, grid, dialect, wanted)
-        if any(looks_like_date(name) or _UNIX_TIME.fullmatch(name) for name in header.names):
+        if any(looks_like_date(name) or UNIX_TIME.fullmatch(name) for name in header.names):
             raise EdgeError(
                 f"the file has no header; name its {len(header.names)} columns with --columns a,b,c"
             )
-    untimed = dialect.rate_hz and not dialect.timestamp
-    return Layout(header, () if untimed else find_clock(header, grid.sample(header), dialect))
+    return _wide_layout(header, grid, dialect, wanted, waveform)
+
+
+def _wide_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted, waveform: bool) -> Layout:
+    sample = grid.sample(header)
+    clock: Clock = ()
+    if dialect.timestamp or not dialect.rate_hz:
+        clock = find_clock(header, sample, dialect)
+    if grid.clock and not clock and not dialect.rate_hz:
+        clock = tuple(header.matches(grid.clock)[:1])
+    if waveform and not (clock or dialect.rate_hz or grid.rate_hz):
+        clock = find_elapsed(header, sample)
+    chosen = dialect.timestamp and len(header.matches(dialect.timestamp)) < 2
+    clocks = own_clocks(header, sample, clock) if clock and not chosen else {}
+    channels = [header.find(name) or 0 for name in wanted.channels]
+    taken = {*channels, *map(header.find, wanted.worded)}
+    own = {clocks[at] for at in taken if at in clocks}
+    clock = min(own, default=clock)
+    qualities = wide_qualities(header, sample, dialect, channels, taken)
+    return Layout(header, clock, zone=zone_column(header, sample, clock), qualities=qualities, clocks=clocks)
 
 
 def _header(grid: Grid, dialect: Dialect, names: tuple[str, ...]) -> Header:
@@ -102,7 +123,7 @@ def _headers(grid: Grid, dialect: Dialect) -> list[Header]:
 def _tag_column(header: Header, sample: list[list[str]], wanted: Wanted) -> int | None:
     """One that holds a wanted name. Sorted by tag, the first rows may hold none: then its own name tells."""
     names = {without_unit(name) for name in wanted.channels}
-    rows = [row for row in sample if any(map(is_number, row))]
+    rows = [row for row in sample if any(map(is_reading, row))]
     named = header.first_of(_TAG_NAMES + _LOOSER_TAG_NAMES)
     own = {header.find(name) for name in wanted.worded}
     for column in sorted(set(range(len(header.names))) - own, key=lambda column: column != named):
@@ -121,57 +142,13 @@ def _long_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted) -
         clock = tuple(column for column in counts if column is not None)[:1]
     if not clock:
         raise EdgeError("it has a row for each reading, and no times to match them by; set timestamp")
-    quality = header.first_of(name for name in _QUALITY_NAMES if header.find(name) not in own)
+    quality = long_quality(header, dialect, own)
     header.require(filter(None, [dialect.value]))
     value = header.first_of([dialect.value] if dialect.value else _VALUE_NAMES)
     if value is None:
         free = sorted(set(range(len(header.names))) - {tag, quality, *clock, *own})
-        numeric = [column for column in free if any(is_number(row[column]) for row in sample)]
+        numeric = [column for column in free if any(is_reading(row[column]) for row in sample)]
         if len(numeric) != 1:
             raise EdgeError("it has a row for each reading; name the column of readings with value")
         value = numeric[0]
-    return Layout(header, clock, None, tag, value, quality)
-
-
-def find_clock(header: Header, sample: list[list[str]], dialect: Dialect) -> tuple[int, ...]:
-    cells = [
-        next((row[column] for row in sample if re.search(r"\d", row[column])), "")
-        for column in range(len(header.names))
-    ]
-    if dialect.timestamp:
-        names = [dialect.timestamp]
-        if header.find(dialect.timestamp) is None and dialect.timestamp.count(",") == 1:
-            names = dialect.timestamp.split(",")
-        header.require(names)
-        named = tuple(header.find(name) or 0 for name in names)
-        return named if len(named) == 2 else with_other_half(named[0], cells)
-    for name in CLOCK_NAMES:
-        if (column := header.find(name)) is not None:
-            cell, found = cells[column], with_other_half(column, cells)
-            if len(found) == 2 or looks_like_date(cell) or _UNIX_TIME.fullmatch(cell):
-                return found
-            if is_serial_date(name, cell) or is_packed_date(name, cell):
-                return found
-            if is_time_of_day(cell) and cell.count(":") == 2:
-                return found
-    # Under any other name, only dates with times of day are sure to be the rows' own.
-    for column, cell in enumerate(cells[:3]):
-        found, parts = with_other_half(column, cells), date_parts(cell)
-        if len(found) == 2 or (parts and is_time_of_day(parts[4] or "")):
-            return found
-    return ()
-
-
-def with_other_half(column: int, cells: list[str]) -> tuple[int, ...]:
-    """A date and a time of day may stand side by side."""
-    for date, time in (
-        (column, column + 1),
-        (column - 1, column),
-        (column + 1, column),
-        (column, column - 1),
-    ):
-        if min(date, time) >= 0 and max(date, time) < len(cells):
-            parts = date_parts(_MIDNIGHT.sub("", cells[date]))
-            if parts and not parts[4] and is_time_of_day(cells[time]):
-                return date, time
-    return (column,)
+    return Layout(header, clock, None, tag, value, quality, zone_column(header, sample, clock))

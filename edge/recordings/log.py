@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from edge.errors import EdgeError
 from edge.recordings.cells import is_number, looks_like_date
+from edge.recordings.clocks import CLOCK_NAMES, find_clock, with_other_half
 from edge.recordings.columns import Columns
 from edge.recordings.dialect import Dialect, Wanted
-from edge.recordings.grid import Grid
+from edge.recordings.formats import open_grid, opened
+from edge.recordings.grid import Grid, Use
 from edge.recordings.header import Header, readings_of
-from edge.recordings.layout import CLOCK_NAMES, Layout, find_clock, with_other_half
-from edge.recordings.table import open_grid, opened
+from edge.recordings.layout import Layout
 
 MOST_ENTRIES = 10_000
 LONGEST_TEXT = 500
@@ -42,14 +43,17 @@ def read_log(path: Path, dialect: Dialect) -> list[Entry]:
         for grid in grids():
             layout = _layout(grid)
             columns, machine = (
-                Columns(grid, layout, dialect, Wanted(()), again),
+                Columns(str(path), grid, layout, dialect, Wanted(()), again),
                 layout.header.first_of(_MACHINE_NAMES),
             )
             others = [at for at in range(len(layout.header.names)) if at not in (*layout.clock, machine)]
-            for batch in columns.batches(MOST_ENTRIES + 1):
+            for batch in grid.batches(
+                layout.header, Use([], range(len(layout.header.names))), MOST_ENTRIES + 1
+            ):
                 if len(batch) + len(entries) > MOST_ENTRIES:
                     raise EdgeError(f"it has over {MOST_ENTRIES:,} rows; is it the right file?")
-                for (line, row), time_s in zip(batch, columns.times(batch).tolist(), strict=True):
+                rows = zip(*map(batch.cells, range(len(layout.header.names))), strict=True)
+                for line, row, time_s in zip(batch.lines, rows, columns.times(batch).tolist(), strict=True):
                     if not math.isfinite(time_s):
                         raise EdgeError(f"line {line} has no time")
                     text = "; ".join(filter(None, (" ".join(row[at].split()) for at in others)))

@@ -18,18 +18,17 @@ _guesses = Throttle(log, "encoding")
 
 _OWN_START = f"{MARK} ".encode()  # such a file is UTF-8, and ends each line that it finished
 
+_CHARS_AT_ONCE = 1 << 15
+_DEBRIS = (
+    "\ufeff\x1a\0"  # byte-order marks from joined files, the DOS end mark, and zeros left by a power cut
+)
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password; save it as xlsx or CSV",
-    b"\x93NUMPY": "a numpy array; save it as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
-    b"%PDF-": "a PDF document; export the data as CSV",
-}
 
 
 def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
@@ -59,21 +58,21 @@ def read_lines(
     binary: IO[bytes], start: bytes, name: str, encoding: str | None
 ) -> Generator[str, None, None]:
     """Each line, ending in a newline. `start` is a look at the first bytes; they are still to be read."""
-    for magic, what in _NOT_TEXT.items():
-        if start.startswith(magic):
-            raise EdgeError(f"it is {what}")
     number, own = 0, start.startswith(_OWN_START)
     codec, errors = (encoding, "strict") if encoding and not own else guess_encoding(start)
     try:
         with io.TextIOWrapper(binary, codec, errors) as text:
-            while line := text.readline(MAX_LINE_CHARS + 1):
-                number += 1
-                if own and not line.endswith("\n"):
+            # A read that meets a break loses all that it had, so our own files go a line at a time.
+            while some := ("" if own else text.read(_CHARS_AT_ONCE)) + text.readline(MAX_LINE_CHARS + 1):
+                if own and not some.endswith("\n"):
                     raise EOFError
-                if len(line) > MAX_LINE_CHARS:
+                lines = some.removesuffix("\n").split("\n")
+                number += len(lines)
+                if len(lines[-1]) >= MAX_LINE_CHARS:
                     raise EdgeError(f"line {number} is longer than {MAX_LINE_CHARS} characters")
-                # Byte-order marks from joined files, the DOS end mark, and zeros left by a power cut.
-                yield line.strip("\ufeff\x1a\0\n") + "\n"
+                if any(map(some.__contains__, _DEBRIS)):
+                    lines = [line.strip(_DEBRIS) for line in lines]
+                yield from [line + "\n" for line in lines]
     except LookupError:
         raise EdgeError(f"{encoding!r} is not a known encoding") from None
     except (OSError, EOFError, UnicodeError, zlib.error) as error:

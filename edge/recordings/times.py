@@ -1,6 +1,5 @@
 """Times as people write them. Where a spelling could mean two things, it is refused."""
 
-import contextlib
 import itertools
 import math
 import re
@@ -10,8 +9,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 import numpy as np
 
 from edge.recordings.cells import CellError, LookAhead, Numbers, date_parts, is_number
-from edge.recordings.dialect import Dialect
-from edge.recordings.zones import zone_in_cell, zone_option
+from edge.recordings.zones import zone_in_cell
 from edge.samples import Floats, epoch_seconds
 
 _CLOCK = re.compile(
@@ -19,7 +17,6 @@ _CLOCK = re.compile(
 )
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d([.,:]\d+)?)? ?([ap]\.?m\.?)?( ?[a-z+-].*)?", re.IGNORECASE)
 _PACKED = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[T _-]?([0-2]\d[0-5]\d[0-5]\d(?:[.Z+-].*)?))?")
-_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,6})?", re.ASCII)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ELAPSED_UNIT = re.compile(
     r"(?:[(\[_ ]|^(?=.{4}))(ms|[uµμ]s|ns|mins?|minutes|h|hrs?|hours|d|days)[)\]]?\s*$", re.IGNORECASE
@@ -28,7 +25,8 @@ _UNITS_S = {"ms": 1e-3, "ns": 1e-9, "mi": 60.0, "h": 3600.0, "hr": 3600.0, "ho":
 _UNITS_S |= {"da": 86_400.0, "us": 1e-6, "μs": 1e-6}
 _SERIAL_DAY_OF_1970 = 25_569
 _DAY_S = 86_400
-_1970 = datetime(1970, 1, 1)
+_1970, _HOUR = datetime(1970, 1, 1), timedelta(hours=1)
+_LONGEST_STAMP, _MOST_DECIMALS = 64, 9
 
 
 def is_serial_date(column: str, cell: str) -> bool:
@@ -51,14 +49,18 @@ def is_time_of_day(cell: str) -> bool:
 class Times:
     """Reads one column of dates, times of day, or Unix or elapsed times, as seconds."""
 
-    def __init__(self, dialect: Dialect, numbers: Numbers, column: str, look_ahead: LookAhead) -> None:
+    def __init__(
+        self, order: str | None, zone: tzinfo, numbers: Numbers, column: str, look_ahead: LookAhead
+    ) -> None:
+        self.heeded: set[str] = set()  # "zone" and "dates", once a cell has needed them
         self._column = column
-        self._order = dialect.dates
-        self._zone = zone_option(dialect.zone) if dialect.zone else UTC
+        self._order = order
+        self._zone = zone
         self._numbers = numbers
         self._look_ahead = look_ahead
         self._first: str | None = None  # it tells what kind of times these are
         self._last_s, self._step_s = math.nan, 0.0
+        self._clocks_change = False  # within an hour of a cell that was read
 
     def read(self, cells: Sequence[str]) -> Floats:
         self._first = self._first or next((cell for cell in cells if re.search(r"\d", cell)), None)
@@ -66,9 +68,31 @@ class Times:
             cells = [f"{p[1]}T{p[2] or '00'}" if (p := _PACKED.fullmatch(c.strip())) else c for c in cells]
         elif self._first is None or is_number(self._first):
             return self._counted(cells)
-        if self._zone is UTC and all(map(_PLAIN_ISO.fullmatch, cells)):
-            with contextlib.suppress(ValueError):  # a 30th of February, whose line is found below
-                return np.array(cells, dtype="datetime64[us]").astype(np.int64) / 1e6
+        if not is_time_of_day(self._first or "") and (quick := self._by_the_hour(cells)) is not None:
+            return quick
+        return self._one_by_one(cells)
+
+    def _by_the_hour(self, cells: Sequence[str]) -> Floats | None:
+        """Reads each date and hour once. None if the cells must be taken in turn, as when clocks change."""
+        if (split := _hours_and_seconds(cells)) is None:
+            return None
+        hours, seconds = split
+        before, self._clocks_change = (self._last_s, self._step_s), False
+        try:
+            distinct = list(dict.fromkeys(hours))
+            starts_s = dict(zip(distinct, self._one_by_one(distinct).tolist(), strict=True))
+        except CellError:  # to be raised again, with the cell as it was written
+            return None
+        finally:
+            self._last_s, self._step_s = before
+        if self._clocks_change:
+            return None
+        times_s = np.fromiter(map(starts_s.__getitem__, hours), np.float64) + seconds
+        for time_s in times_s[-2:].tolist():
+            self._note(time_s)
+        return times_s
+
+    def _one_by_one(self, cells: Sequence[str]) -> Floats:
         if self._order is None and any(map(_order_matters, cells)):
             self._order = _evident_order(itertools.chain(cells, self._look_ahead()))
         times_s = np.empty(len(cells))
@@ -87,6 +111,7 @@ class Times:
         self._numbers.settle([cells])
         counts = self._numbers.read(cells)
         if is_serial_date(self._column, self._first or ""):
+            self.heeded.add("zone")
             days = np.where((counts > 0) & (counts < 1e6), counts, np.nan) - _SERIAL_DAY_OF_1970
             seconds = np.round(days * _DAY_S, 2)
             for at in np.flatnonzero(np.isfinite(seconds)).tolist() if self._zone is not UTC else ():
@@ -118,9 +143,12 @@ class Times:
 
     def _local(self, index: int, moment: datetime, zone: tzinfo) -> float:
         """An hour comes twice when summer time ends: the rows before tell which one this is."""
+        if zone is self._zone:
+            self.heeded.add("zone")
         if zone is UTC:
             return (moment - _1970).total_seconds()
         early, late = (moment.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+        self._clocks_change |= zone.utcoffset(moment) != zone.utcoffset((moment + _HOUR).replace(fold=1))
         if late < early:
             raise CellError(
                 index, f"clocks in {zone} skipped {moment}; set zone to that of the logger's clock"
@@ -141,6 +169,8 @@ class Times:
         if parts is None:
             raise ValueError
         day, month, year = parts.group(1, 2, 3)
+        if len(day) <= 2:
+            self.heeded.add("dates")
         if self._order is None and _order_matters(cell):
             first = "the year or the day" if _may_start_with_year(parts) else "the day or the month"
             raise CellError(index, f"{cell[:40]!r} could have {first} first; set dates to dmy, mdy or ymd")
@@ -161,6 +191,7 @@ class Times:
         for fold in (0, 1):
             local = moment.replace(tzinfo=self._zone, fold=fold)
             if (local.tzname() or "").lower() == named:
+                self.heeded.add("zone")
                 return local.astimezone(UTC)
         # "+01:00[Europe/Berlin]" and "GMT+0100 (CET)" say it twice.
         zone = zone_in_cell(re.split(r"[\[(]", named)[0] or named.strip("[]()"))
@@ -169,6 +200,35 @@ class Times:
                 index, f"{named[:40].upper()!r} does not name one time zone; set zone, as in America/Chicago"
             )
         return moment.replace(tzinfo=zone)
+
+
+def _hours_and_seconds(cells: Sequence[str]) -> tuple[list[str], Floats] | None:
+    """Each cell with its minutes and seconds set to zero, and those as seconds. None unless all have them."""
+    longest = max(map(len, cells), default=0)
+    if not 0 < longest <= _LONGEST_STAMP:
+        return None
+    texts = np.array(cells, dtype=f"U{longest + 7 + _MOST_DECIMALS}")  # with room to look past the end
+    chars, zero = texts.view(np.uint32), np.uint32(ord("0"))
+    colon = (chars.reshape(len(texts), -1) == ord(":")).argmax(axis=1) + np.arange(len(texts)) * (
+        len(chars) // len(texts)
+    )
+    places = colon[:, None] + (1, 2, 4, 5)
+    digits = chars[places] - zero  # anything below "0" wraps round
+    if (
+        not ((chars[colon] == ord(":")) & (chars[colon + 3] == ord(":"))).all()
+        or (digits > (5, 9, 5, 9)).any()
+    ):
+        return None
+    chars[places] = zero
+    whole, nanoseconds = (digits * (600, 60, 10, 1)).sum(axis=1), np.zeros(len(texts))
+    going = np.isin(chars[colon + 6], list(b".,:"))
+    for place in range(_MOST_DECIMALS):
+        digit = chars[colon + 7 + place] - zero
+        if not (going := going & (digit <= 9)).any():
+            break
+        nanoseconds += digit * going * 10.0 ** (8 - place)
+        chars[colon[going] + 7 + place] = zero
+    return texts.tolist(), whole + nanoseconds / 1e9
 
 
 def _clock(text: str) -> tuple[timedelta, str]:

@@ -47,11 +47,7 @@ def is_wav(start: bytes) -> bool:
 def read_wav(file: IO[bytes], name: str, dialect: Dialect, wanted: Wanted, rows: int) -> Iterator[Batch]:
     form, stated = read_wav_header(file)
     tracks = _tracks(form.tracks, dialect, wanted)
-    if dialect.rate_hz and abs(dialect.rate_hz / form.rate_hz - 1) > 1e-3:
-        raise EdgeError(
-            f"it was recorded at {form.rate_hz} Hz, and the rate in use is {dialect.rate_hz:g} Hz, so its "
-            f"features would not compare; resample it, or set the rate to {form.rate_hz}"
-        )
+    dialect.check_rate(form.rate_hz)
     frame = form.tracks * form.width
     rows = max(min(rows, _MOST_BYTES // frame), 1)
     frames, done = None if stated in _UNSTATED else stated // frame, 0

@@ -12,8 +12,9 @@ import openpyxl  # type: ignore[import-untyped]
 
 from edge.errors import EdgeError
 from edge.recordings.cells import Exact
-from edge.recordings.grid import Grid, Row
-from edge.recordings.header import LINES_SEARCHED, Header
+from edge.recordings.grid import Grid
+from edge.recordings.header import LINES_SEARCHED, Header, joined
+from edge.recordings.rows import Row
 
 MOST_UNPACKED_BYTES = 2 << 30  # a full sheet of 40 columns
 MOST_HELD_BYTES = 64 << 20  # of texts and styles, which unlike sheets are read whole
@@ -22,14 +23,22 @@ MOST_SHEETS = 256
 _MOST_PACKING = 200  # real sheets pack some 10 to 1, and a zip bomb 1000 to 1
 _MOST_ROWS = 1 << 20  # as in Excel
 _ROWS_AT_ONCE = 64
+_OTHER_ZIPS = {  # by the end of a part's name
+    ".npy": "a numpy npz archive",
+    "content.xml": "an OpenDocument (ods) file",
+    "workbook.bin": "an xlsb workbook",
+    "word/document.xml": "a Word document",
+}
 
 
 class Sheet(Grid):
+    heeds = ("sheet", "decimal")
+
     def __init__(self, sheet: Any) -> None:
         sheet.reset_dimensions()  # some programs state them wrongly
         self._rest = _cells(sheet.iter_rows(values_only=True))
         self._first = list(itertools.islice(self._rest, LINES_SEARCHED))
-        self.top = ["\t".join(map(_quoted, row)) + "\n" for row in self._first]
+        self.top = list(map(joined, self._first))
 
     def _below(self, header: Header) -> Iterator[Row]:
         width = len(header.names)
@@ -60,7 +69,10 @@ def _check_size(file: IO[bytes]) -> None:
     with zipfile.ZipFile(file) as archive:
         parts = archive.infolist()
     if not any(part.filename.endswith("workbook.xml") for part in parts):
-        raise EdgeError("it is a zip archive, and not an xlsx workbook; unpack it, or save it as xlsx or CSV")
+        kinds = (kind for end, kind in _OTHER_ZIPS.items() if any(p.filename.endswith(end) for p in parts))
+        raise EdgeError(
+            f"it is {next(kinds, 'a zip archive')}, and not an xlsx workbook; unpack it, or save it as xlsx or CSV"
+        )
     unpacked = sum(part.file_size for part in parts)
     held = sum(p.file_size for p in parts if not p.filename.startswith(("xl/worksheets/", "xl/media/")))
     allowed = min(MOST_UNPACKED_BYTES, (1 << 20) + _MOST_PACKING * sum(part.compress_size for part in parts))
@@ -97,8 +109,3 @@ def _as_text(value: object) -> str:
     if isinstance(value, int | float):
         return Exact(repr(value).removesuffix(".0"))
     return "" if value is None else str(value)
-
-
-def _quoted(cell: str) -> str:
-    cell = " ".join(cell.split())
-    return '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in '",;| ') else cell

@@ -37,6 +37,11 @@ _ABBREVIATIONS = {
     "pdt": -7,
     "pst": -8,
 }
+_SEVERAL = ("CST", "IST", "BST", "AST")
+_IN_TEXT = re.compile(
+    r"(?<![A-Za-z])(?:(?i:utc|gmt)(?: ?[+-]\d\d?(?::?\d\d)?)?|[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+"
+    r"|[CEW]ET(?: ?/ ?[CEW]EST)|[A-Z]{3,4}|[+-]\d\d:\d\d)(?![A-Za-z])"
+)
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,11 +50,19 @@ def zone_in_cell(name: str) -> tzinfo | None:
     name = name.strip().lower()
     if name in _ABBREVIATIONS:
         return timezone(timedelta(hours=_ABBREVIATIONS[name]))
+    if re.fullmatch(r"([cew])et ?/ ?\1est", name):
+        return zone_option(name[:3])
     if offset := _OFFSET.fullmatch(name):
         ahead = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-ahead if offset[1] == "-" else ahead)
     known = zoneinfo.available_timezones() if "/" in name else ()
     return next((zoneinfo.ZoneInfo(key) for key in known if key.lower() == name), None)
+
+
+def zone_in_text(text: str) -> str | None:
+    """What looks like a zone in a column's name or a note. It may yet be one that names several."""
+    found = (match[0] for match in _IN_TEXT.finditer(text.replace("\u2212", "-")[:200]))
+    return next((name for name in found if zone_in_cell(name) or name in _SEVERAL), None)
 
 
 def zone_option(name: str) -> tzinfo:

@@ -35,6 +35,8 @@ class FileSettings(SourceSettings, frozen=True, kw_only=True):
     tag: Text | None = None
     value: Text | None = None
     good: tuple[Text, ...] = ()
+    quality: Text | None = None
+    every: Text | None = None
 
     @property
     def dialect(self) -> "recordings.Dialect":

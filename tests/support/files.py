@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from edge.recordings import Dialect, Recording
+
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("EDGE_DATA", ROOT.parent / "shared" / "data"))
 
@@ -79,6 +81,18 @@ def write_table(path, **columns):
 
 def write_currents(path, currents, **more):
     return write_table(path, ia=currents[:, 0], ib=currents[:, 1], ic=currents[:, 2], **more)
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    times_s: np.ndarray
+    gaps: np.ndarray
+
+
+def read_whole(path, channels, **dialect):
+    chunks = Recording(path, Dialect(**dialect), channels).chunks()
+    parts = [(chunk.block.values, chunk.block.times_s, chunk.gaps) for chunk in chunks]
+    return Table(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def public(name):

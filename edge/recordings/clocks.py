@@ -1,0 +1,156 @@
+"""Finds a table's columns of times: the one for all its rows, or each tag's own."""
+
+import itertools
+import re
+
+from edge.errors import EdgeError
+from edge.recordings.cells import date_parts, is_number, looks_like_date
+from edge.recordings.dialect import Dialect
+from edge.recordings.header import Header, words_of
+from edge.recordings.times import is_packed_date, is_serial_date, is_time_of_day
+from edge.recordings.zones import zone_in_cell, zone_in_text
+
+Clock = tuple[int, ...]  # the column of times, or those of dates and of times of day
+
+CLOCK_NAMES = ("timestamp", "time stamp", "datetime", "date time", "date/time", "ts", "time", "date")
+UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d*)?")
+
+_ZONE_NAMES = ("timezone", "time zone", "tz", "tz cd", "utc offset", "zeitzone")
+_ZONE_NOTE = re.compile(
+    r"(?:time[ _]?zone|zeitzone|utc[ _]?offset|\btz\b|times? (?:are )?in\b)(.*)", re.IGNORECASE
+)
+_MIDNIGHT = re.compile(r"[ T]00:00:00$")  # a workbook's date has one
+_ELAPSED = re.compile(
+    r"(t|time|elapsed([ _]time)?|sec(ond)?s)([ _]*[(\[]?([mnuµμ]?s|sec(onds)?)[)\]]?)?", re.IGNORECASE
+)
+_TIME_WORDS = {"time", "timestamp", "stamp", "date", "datetime", "ts", "zeit"}
+
+
+def time_cells(columns: list[list[str]]) -> list[str]:
+    """From the cells of a clock's columns."""
+    if len(columns) == 1:
+        return columns[0]
+    pairs = ((date.strip(), time.strip()) for date, time in zip(*columns, strict=True))
+    return [f"{_MIDNIGHT.sub('', date)} {time}" if time else "" for date, time in pairs]
+
+
+def find_clock(header: Header, sample: list[list[str]], dialect: Dialect) -> Clock:
+    """Empty if there is none. Of several with one name, the first."""
+    cells = _first_cells(header, sample)
+    if dialect.timestamp:
+        if found := header.matches(dialect.timestamp):
+            return with_other_half(found[0], cells)
+        names = dialect.timestamp.split(",") if dialect.timestamp.count(",") == 1 else [dialect.timestamp]
+        header.require(names)
+        return tuple(header.find(name) or 0 for name in names)
+    for name in CLOCK_NAMES:
+        for column in header.matches(name)[:1]:
+            if clock := _if_times(name, column, cells):
+                return clock
+    # Under any other name, only dates with times of day are sure to be the rows' own.
+    return next(filter(None, (_if_moments(column, cells) for column in range(min(3, len(cells))))), ())
+
+
+def find_elapsed(header: Header, sample: list[list[str]]) -> Clock:
+    """A waveform's column of seconds. Whole numbers under a bare "time" may as well be milliseconds."""
+    for column, name in enumerate(header.names):
+        cells = [row[column].replace(",", ".") for row in sample if row[column]]
+        if (named := _ELAPSED.fullmatch(name.strip())) and name.strip() != "T":
+            try:
+                times = [float(cell) for cell in cells]
+            except ValueError:
+                continue
+            rising = all(before < after for before, after in itertools.pairwise(times))
+            if times and rising and (named[4] or not all(time.is_integer() for time in times)):
+                return (column,)
+    return ()
+
+
+def own_clocks(header: Header, sample: list[list[str]], clock: Clock) -> dict[int, Clock]:
+    """Each other column's clock, if the table is of tags side by side that each have their own times."""
+    cells, names = _first_cells(header, sample), header.names
+    twins = [at for at, name in enumerate(names) if name.strip() == names[clock[0]].strip()]
+    found = [clock] + [(at,) for at in twins if is_number(cells[at])]
+    for at, name in enumerate(names):
+        varies = len({row[at] for row in sample}) > 1 or at in twins  # unlike the date of the last service
+        other = _if_times(name, at, cells) if _TIME_WORDS & set(words_of(name)) else _if_moments(at, cells)
+        found += [other] * (varies and bool(other))
+    clocks = sorted({min(own): own for own in reversed(found)}.values(), key=min)
+    timed = {at for own in clocks for at in own}
+    starts = [at for at in sorted(timed) if at - 1 not in timed]
+    if len(starts) < 2:
+        return {}
+    # Times come before their readings, unless the table starts with readings and ends with times.
+    after = 0 not in timed and len(names) - 1 in timed
+    beside = [min(own) - 1 if after else max(own) + 1 for own in clocks]
+    kinds = {
+        frozenset(word for word in words_of(names[own[0]]) if not word.isdigit() and word != "unnamed")
+        - set(words_of(names[at]) if 0 <= at < len(names) else ())
+        for own, at in zip(clocks, beside, strict=True)
+    }
+    in_pairs = len(names) - len(timed) == len(clocks) == len(starts)
+    if len(kinds) > 1 and not in_pairs:
+        return {}
+    if len(starts) < len(clocks):
+        raise EdgeError("its tags have several columns of times each; name one with timestamp")
+    return {
+        at: next((own for own in (clocks if after else clocks[::-1]) if (own[0] > at) == after), clock)
+        for at in range(len(names))
+        if at not in timed
+    }
+
+
+def stated_zone(header: Header, top: list[str], clock: Clock) -> str | None:
+    """The zone that a clock's name gives, or else a note above the header."""
+    notes = (found[1] for line in top[: header.lines] if (found := _ZONE_NOTE.search(line[:500])))
+    places = [*(header.names[at] for at in clock), *itertools.islice(notes, 8)]
+    return next(filter(None, map(zone_in_text, places)), None)
+
+
+def zone_column(header: Header, sample: list[list[str]], clock: Clock) -> int | None:
+    """One that names each row's zone, beside times that do not."""
+    cells = _first_cells(header, sample)
+    parts = date_parts(time_cells([[cells[at]] for at in clock])[0]) if clock else None
+    if parts and re.fullmatch(r"[\d:.,]+( ?[ap]m)?", parts[4] or "") and not stated_zone(header, [], clock):
+        for column in itertools.chain.from_iterable(map(header.matches, _ZONE_NAMES)):
+            if any(zone_in_cell(row[column]) for row in sample[:3]):
+                return column
+    return None
+
+
+def _first_cells(header: Header, sample: list[list[str]]) -> list[str]:
+    return [
+        next((row[column] for row in sample if re.search(r"\d", row[column])), "")
+        for column in range(len(header.names))
+    ]
+
+
+def _if_times(name: str, column: int, cells: list[str]) -> Clock:
+    """For a column that is named like a clock."""
+    cell, found = cells[column], with_other_half(column, cells)
+    dated = (
+        len(found) == 2 or looks_like_date(cell) or is_serial_date(name, cell) or is_packed_date(name, cell)
+    )
+    return (
+        found if dated or UNIX_TIME.fullmatch(cell) or (is_time_of_day(cell) and cell.count(":") == 2) else ()
+    )
+
+
+def _if_moments(column: int, cells: list[str]) -> Clock:
+    found, parts = with_other_half(column, cells), date_parts(cells[column])
+    return found if len(found) == 2 or (parts and is_time_of_day(parts[4] or "")) else ()
+
+
+def with_other_half(column: int, cells: list[str]) -> Clock:
+    """A date and a time of day may stand side by side."""
+    for date, time in (
+        (column, column + 1),
+        (column - 1, column),
+        (column + 1, column),
+        (column, column - 1),
+    ):
+        if min(date, time) >= 0 and max(date, time) < len(cells):
+            parts = date_parts(_MIDNIGHT.sub("", cells[date]))
+            if parts and not parts[4] and is_time_of_day(cells[time]):
+                return date, time
+    return (column,)

@@ -1,0 +1,103 @@
+"""One data file, of any format, as batches of rows."""
+
+import itertools
+import logging
+from collections import Counter
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from edge.recordings.columns import Columns
+from edge.recordings.dialect import Batch, Dialect, Wanted
+from edge.recordings.formats import open_grid, opened
+from edge.recordings.grid import Grid
+from edge.recordings.layout import Layout, find_layout
+from edge.recordings.long import LongExport
+from edge.recordings.spool import backwards
+from edge.recordings.wav import is_wav, read_wav
+
+log = logging.getLogger(__name__)
+
+_BACKWARD_SHARE = 0.9  # of the first steps in time, in a file that has its newest row first
+
+
+@dataclass
+class Findings:
+    """What reading has shown so far, of a file or of all those in a folder."""
+
+    heeded: set[str] = field(default_factory=set)  # the keys of the dialect that had an effect
+    units: dict[str, str] = field(default_factory=dict)  # of channels that have one in each cell
+    marked: Counter[str] = field(default_factory=Counter)  # readings that each column of qualities calls bad
+    short: int = 0  # rows that were cut short
+
+
+class DataFile:
+    def __init__(
+        self, path: Path, dialect: Dialect, wanted: Wanted, findings: Findings, snapshot: bool = False
+    ) -> None:
+        self.start_s: float | None = None  # in Unix time, if its head says; known from the first batch on
+        self._path, self._dialect, self._wanted = path, dialect, wanted
+        self._findings, self._snapshot = findings, snapshot
+
+    def batches(self, rows: int) -> Generator[Batch, None, None]:
+        dialect, wanted, name, findings = self._dialect, self._wanted, str(self._path), self._findings
+        with opened(self._path) as (file, start):
+            if is_wav(start):
+                findings.heeded.add("columns")
+                yield from read_wav(file, name, dialect, wanted, rows)
+                return
+            with self._grid(file, start) as grid:
+                columns = Columns(name, grid, self._layout(grid), dialect, wanted, self._again)
+                self.start_s = grid.start_s
+                for batch in self._rows_of(grid, columns, rows):
+                    findings.heeded |= columns.heeded
+                    findings.units |= columns.units.found
+                    yield batch
+                findings.short += grid.short
+                findings.marked += columns.marked
+
+    def _rows_of(self, grid: Grid, columns: Columns, rows: int) -> Iterator[Batch]:
+        layout = columns.layout
+        if layout.tag is not None or len(set(map(columns.clock_of, columns.at))) > 1:
+            return LongExport(columns, self._dialect.good).batches(rows)
+        if grid.rate_hz and not layout.clock:
+            self._dialect.check_rate(grid.rate_hz)
+            return _evenly_timed(columns.wide(rows), grid.start_s or 0.0, grid.rate_hz)
+        return _oldest_first(columns.wide(rows), columns.file)
+
+    def _layout(self, grid: Grid) -> Layout:
+        return find_layout(grid, self._dialect, self._wanted, waveform=self._snapshot or grid.typed)
+
+    def _again(self) -> Iterator[Grid]:
+        if self._path.is_file():
+            with opened(self._path) as (file, start), self._grid(file, start) as grid:
+                yield grid
+
+    def _grid(self, file: IO[bytes], start: bytes) -> AbstractContextManager[Grid]:
+        dialect, wanted = self._dialect, self._wanted
+        named = () if dialect.columns else (*wanted.channels, *wanted.worded)
+        return open_grid(file, start, str(self._path), dialect, self._layout, named)
+
+
+def _evenly_timed(batches: Iterator[Batch], start_s: float, rate_hz: float) -> Iterator[Batch]:
+    done = 0
+    for batch in batches:
+        rows = done + np.arange(len(batch))
+        yield replace(batch, times_s=start_s + rows / rate_hz, gaps=np.zeros(len(batch), dtype=bool))
+        done += len(batch)
+
+
+def _oldest_first(batches: Iterator[Batch], name: str) -> Iterator[Batch]:
+    first = next(batches, None)
+    if first is None:
+        return
+    batches = itertools.chain([first], batches)
+    steps = np.diff(first.times_s) if first.times_s is not None and first.gaps is None else np.zeros(0)
+    if (steps < 0).sum() > max(_BACKWARD_SHARE * (np.abs(steps) > 0).sum(), 1):
+        log.info("%s has its newest row first, and is read from the end", name)
+        batches = backwards(batches)
+    yield from batches

@@ -1,0 +1,87 @@
+"""Some rows of a table, to be taken a column at a time."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.recordings.cells import Exact
+from edge.samples import Bools, Floats
+
+Row = tuple[int, list[str]]  # its line's number, and its cells
+Cells = list[str] | NDArray[Any]  # texts, or the numbers of a file that holds them as such
+
+
+class Rows:
+    def __init__(self, lines: Sequence[int], column: Callable[[int], Cells]) -> None:
+        self.lines = lines  # each one's number in the file
+        self._column = functools.cache(column)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def cells(self, column: int) -> list[str]:
+        return as_text(self._column(column))
+
+    def numbers(self, column: int) -> Floats | None:
+        """If the file holds them as numbers."""
+        cells = self._column(column)
+        if isinstance(cells, list):
+            return None
+        with np.errstate(invalid="ignore"):
+            return cells.astype(np.float64)
+
+    def plain(self, columns: list[int]) -> Floats | None:
+        """(rows, columns) the quick way, if every cell is a plain number with a decimal point."""
+        try:
+            return np.column_stack([np.fromiter(map(float, self.cells(at)), np.float64) for at in columns])
+        except ValueError:
+            return None
+
+    def where(self, chosen: Bools) -> "Rows":
+        if chosen.all():
+            return self
+        flags = chosen.tolist()
+
+        def column(at: int) -> Cells:
+            cells = self._column(at)
+            return list(itertools.compress(cells, flags)) if isinstance(cells, list) else cells[chosen]
+
+        return Rows(list(itertools.compress(self.lines, flags)), column)
+
+
+class EvenLines(Rows):
+    """Lines without quotation marks that each have `width` cells, and are cut up only as far as need be."""
+
+    def __init__(self, first: int, lines: list[str], delimiter: str, width: int) -> None:
+        every_cell = functools.cache(lambda: "".join(lines).replace("\n", delimiter).split(delimiter)[:-1])
+
+        def column(at: int) -> Cells:
+            if 4 * (at + 1) < width:
+                return [line.split(delimiter, at + 1)[at] for line in lines]
+            return every_cell()[at::width]
+
+        super().__init__(range(first, first + len(lines)), column)
+        self._text, self._delimiter = lines, delimiter
+
+    def plain(self, columns: list[int]) -> Floats | None:
+        if len(columns) == 1:
+            return super().plain(columns)
+        try:
+            return np.loadtxt(self._text, delimiter=self._delimiter, usecols=columns, comments=None, ndmin=2)
+        except ValueError:
+            return None
+
+
+def listed(lines: Sequence[int], rows: Sequence[list[str]]) -> Rows:
+    return Rows(lines, lambda at: [row[at] for row in rows])
+
+
+def as_text(cells: Cells) -> list[str]:
+    if isinstance(cells, list):
+        return cells
+    texts = map(repr, (cells.astype(np.uint8) if cells.dtype == bool else cells).tolist())
+    return ["" if text == "nan" else Exact(text.removesuffix(".0")) for text in texts]
