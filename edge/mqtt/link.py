@@ -18,6 +18,7 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from edge.errors import EdgeError
 from edge.logs import Throttle
 from edge.mqtt.broker import BrokerSettings, split_url
 from edge.threads import supervised
@@ -28,6 +29,7 @@ _READ_BYTES = 1 << 16
 _MOST_PACKET_BYTES = (1 << 20) + (1 << 17)  # the longest payload, and the longest topic
 _FLAP_S, _FLAPS = 10.0, 3  # so many connections in a row, each shorter than this, are no accident
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 4.0
+_FAREWELL_S = 0.4
 
 
 class _Client(Client):
@@ -76,6 +78,8 @@ class Link:
         self.problem = ""  # why it is not connected
         self.url = broker.urls[0]  # in use, or being tried
         self.hellos = 0  # CONNECT packets sent
+        self.keep_session = False  # whether the next connection asks the broker to queue what it misses
+        self.resumed = False  # whether the broker had kept a session for this connection
         self._broker = broker
         self._client_id = client_id
         self._throttle = Throttle(log, subject)
@@ -132,11 +136,25 @@ class Link:
     def on_lost(self) -> None:
         """A connection has ended, or could not be made."""
 
+    def end_session(self) -> None:
+        """Have the broker drop what it keeps for this client, if it can be reached. Only after disconnecting."""
+        self.keep_session = False
+        client = self._new_client()
+        client.connect_timeout = _FAREWELL_S
+        with contextlib.suppress(OSError, EdgeError):
+            self._connect(client)
+            client.on_connect = lambda *_: client.disconnect()
+            deadline = time.monotonic() + _FAREWELL_S
+            while client.socket() is not None and time.monotonic() < deadline:
+                client.loop(0.05)
+        if (sock := client.socket()) is not None:
+            sock.close()
+
     def _run(self) -> None:
         wait_s, flaps = _FIRST_RETRY_S, 0
         urls, failures = self._broker.urls, 0
         for self.url in itertools.cycle(urls):
-            client = _Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+            client = self._new_client()
             began, ours = time.monotonic(), False
             try:
                 self._connect(client)
@@ -166,6 +184,10 @@ class Link:
             if self._stopping.wait(_FIRST_RETRY_S if failures % len(urls) else wait_s):
                 return
 
+    def _new_client(self) -> _Client:
+        clean = not self.keep_session
+        return _Client(CallbackAPIVersion.VERSION2, self._client_id, clean, reconnect_on_failure=False)
+
     def _connect(self, client: Client) -> None:
         broker = self._broker
         if broker.username:
@@ -182,11 +204,11 @@ class Link:
         if isinstance(sock := client.socket(), socket.socket):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-    def _answered(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+    def _answered(self, client: Client, _data: Any, flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
             advice = "; check username and password_file" if reason.value in (134, 135) else ""
             raise ConnectionError(f"the broker refused the connection: {reason}{advice}")
-        self.connected, self.problem = True, ""
+        self.connected, self.problem, self.resumed = True, "", flags.session_present
         self.connections += 1
         self._throttle.report(f"connected {self.url}", f"connected to {self.url}", logging.INFO)
         self.on_connected(client)
