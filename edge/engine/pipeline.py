@@ -31,6 +31,8 @@ class FrontEnd:
         self._settings = settings
         self._sampled = (*settings.channels, *settings.features.timing_channels)
         self._side = settings.side_channels
+        if features.takes_side:
+            self._sampled, self._side = (*self._sampled, *self._side), ()
         self.waiting = np.full(len(self._side), np.nan)  # side readings within the unfinished window
 
     def reads(self, block: Block) -> bool:

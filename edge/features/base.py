@@ -66,6 +66,7 @@ class Features(ABC):
 
     settings_type: ClassVar[type[FeatureSettings]]
     needs_model: ClassVar[bool] = False
+    takes_side: ClassVar[bool] = False  # the monitor's side channels come last in its samples
 
     kernels: tuple[Kernel[..., Any], ...] = ()
     window = 1  # samples that one vector takes, at most

@@ -7,10 +7,12 @@ from edge.monitors.base import Monitor, MonitorSettings
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.classifier import Classifier
 from edge.monitors.degradation import Degradation
+from edge.monitors.limits import Limits
 from edge.monitors.results import Result
 from edge.monitors.sensors import Sensors
 from edge.monitors.states import States
 from edge.monitors.trajectories import Trajectories
+from edge.monitors.vibration import Vibration
 
 MONITORS: dict[str, type[Monitor]] = {
     "states": States,
@@ -18,6 +20,8 @@ MONITORS: dict[str, type[Monitor]] = {
     "sensors": Sensors,
     "trajectories": Trajectories,
     "degradation": Degradation,
+    "vibration": Vibration,
+    "limits": Limits,
 }
 
 

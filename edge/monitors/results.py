@@ -31,6 +31,13 @@ class Health(_Result, frozen=True, kw_only=True):
     new_conditions: bool | UnsetType = UNSET
     drift: float | UnsetType | None = UNSET
     drift_since: int | UnsetType | None = UNSET  # milliseconds UTC
+    velocity_mm_s: float | UnsetType | None = UNSET
+    zone: str | UnsetType | None = UNSET
+    once_mm_s: float | UnsetType | None = UNSET
+    twice_mm_s: float | UnsetType | None = UNSET
+    line_hz: float | UnsetType | None = UNSET
+    line_g: float | UnsetType | None = UNSET
+    note: str | UnsetType | None = UNSET
 
     @property
     def headline(self) -> str:
@@ -47,6 +54,8 @@ class Prognosis(_Result, frozen=True, kw_only=True):
     jitp: float | None
     unit: str
     level: float | UnsetType | None = UNSET
+    rul_date: int | UnsetType | None = UNSET  # milliseconds UTC, from the engine
+    jitp_date: int | UnsetType | None = UNSET
 
     @property
     def headline(self) -> str:

@@ -14,6 +14,7 @@ from edge.monitors import MONITORS
 from edge.mqtt.encodings import to_msgpack
 from edge.mqtt.messages import envelope
 from edge.simulate.engine import Engine
+from edge.simulate.fan import ORDERS, Fan
 from edge.simulate.fleet import COLUMNS, compressor
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
@@ -76,7 +77,22 @@ def trajectories(**keys):
     return settings, model, block_for(settings, compressor(100)[:-20, :5], 1 / 72_000)
 
 
+def vibration():
+    settings = settings_for("vibration", channels=["acc"], unit="g", rpm=1800, bearing=ORDERS)
+    fan = Fan()
+    story = np.concatenate([fan.run(3 * 8000), fan.run(5 * 8000, "outer_race")])
+    return settings, None, block_for(settings, story, 8000)
+
+
+def limits():
+    settings = settings_for("limits", limits={"oil": {"high": 80}, "vib": {"iso_group": "medium-rigid"}})
+    readings = np.column_stack([np.linspace(60, 90, 400), np.random.default_rng(0).normal(1, 0.1, 400)])
+    return settings, None, block_for(settings, readings)
+
+
 CASES = {
+    "vibration": vibration,
+    "limits": limits,
     "classifier": classifier,
     "classifier bootstrap": functools.partial(classifier, filter="bootstrap"),
     "sensors": sensors,
@@ -109,7 +125,7 @@ def headline_of(pipeline):
 
 
 def test_every_kind_is_covered():
-    assert {name.split()[0] for name in CASES} == set(MONITORS) == set(TRAINERS)
+    assert {name.split()[0] for name in CASES} == set(MONITORS) == {*TRAINERS, "vibration", "limits"}
 
 
 def test_the_same_input_gives_the_same_output(case):
@@ -184,7 +200,8 @@ def test_a_saved_model_gives_the_same_results(case, tmp_path):
 
 def test_messages_are_small(case):
     sizes = [len(to_msgpack(envelope(result, 1.8e9, 2**32 - 1, 10**9))) for result in case[2]]
-    assert max(sizes) <= (420 if "estimate" in case[2][0] else 160) + 60 * ("drift" in case[2][0])
+    most = 420 if "estimate" in case[2][0] else 300 if "velocity_mm_s" in case[2][0] else 160
+    assert max(sizes) <= most + 60 * ("drift" in case[2][0])
 
 
 def test_a_reset_starts_afresh(case):

@@ -1,0 +1,106 @@
+"""The rates at which a rolling bearing's defects strike, in shaft orders. The outer ring stands still."""
+
+import itertools
+import math
+from typing import Annotated
+
+from msgspec import Meta
+
+from edge.errors import SettingError
+from edge.settings import Positive, Settings
+
+DEFECTS = ("outer_race", "inner_race", "ball", "cage")
+SLIP = 0.02  # by which a line may miss its nominal frequency
+
+_RATES, _GEOMETRY = ("outer", "inner", "ball", "cage"), ("balls", "ball_diameter", "pitch_diameter")
+_HIGHEST_ORDER = 100.0
+_FEWEST_BALLS = 3
+_FEWEST_TURNS = 8.0  # in a window, or the sidebands and the shaft's harmonics leave no floor between them
+_LINE_BINS = 2.0  # half the width of a line under a Hann window
+
+
+class Bearing(Settings, frozen=True, kw_only=True):
+    """Either the rates, as a catalogue gives them, or the geometry."""
+
+    outer: Positive | None = None
+    inner: Positive | None = None
+    ball: Positive | None = None  # twice the ball's spin, since its defect strikes both races
+    cage: Positive | None = None
+    balls: Annotated[int, Meta(le=200)] | None = None
+    ball_diameter: Positive | None = None
+    pitch_diameter: Positive | None = None
+    contact_angle: float | None = None  # degrees
+
+    def __post_init__(self) -> None:
+        rates = [key for key in _RATES if getattr(self, key) is not None]
+        sizes = [key for key in (*_GEOMETRY, "contact_angle") if getattr(self, key) is not None]
+        if rates and sizes:
+            raise SettingError(
+                sizes[0], f"is given beside {rates[0]}; give the rates or the geometry, not both"
+            )
+        if rates:
+            self._check_rates(rates)
+        else:
+            self._check_geometry()
+
+    @property
+    def orders(self) -> tuple[float, ...]:
+        """Of each of DEFECTS; NaN where it is not known."""
+        if self.balls and self.ball_diameter and self.pitch_diameter:
+            size = self.ball_diameter / self.pitch_diameter
+            ratio = size * math.cos(math.radians(self.contact_angle or 0.0))
+            cage = (1 - ratio) / 2
+            return self.balls * cage, self.balls * (1 - cage), (1 - ratio**2) / size, cage
+        outer, inner, ball = self.outer or math.nan, self.inner or math.nan, self.ball or math.nan
+        return outer, inner, ball, self.cage or outer / (outer + inner)
+
+    @property
+    def turns_needed(self) -> float:
+        """In one window, to part its lines. Two that lie within slip of each other are told by their sidebands."""
+        known = sorted(order for order in self.orders if order > 0)
+        gaps = [max(high - low, 2 * SLIP * high) for low, high in itertools.pairwise(known)]
+        return max([_FEWEST_TURNS, *(_LINE_BINS / gap for gap in gaps)])
+
+    def _check_rates(self, given: list[str]) -> None:
+        for key in given:
+            rate, least = getattr(self, key), 0.1 if key == "cage" else 1.0
+            most = 0.9 if key == "cage" else _HIGHEST_ORDER
+            if not least <= rate <= most:
+                raise SettingError(
+                    key,
+                    f"is {rate:g}, which no bearing has; give it in shaft orders, from {least:g} to {most:g}: "
+                    "the frequency in Hz, divided by the shaft's turns a second",
+                )
+        if self.outer and self.inner and self.inner < self.outer:
+            raise SettingError(
+                "inner",
+                f"is {self.inner:g}, below outer ({self.outer:g}); the inner race's rate is always the higher, "
+                "so are they swapped?",
+            )
+
+    def _check_geometry(self) -> None:
+        for key in _GEOMETRY:
+            if getattr(self, key) is None:
+                raise SettingError(
+                    key,
+                    "is missing; give balls, ball_diameter and pitch_diameter, or else the rates outer, inner "
+                    "and ball in shaft orders",
+                )
+        assert self.balls is not None and self.ball_diameter and self.pitch_diameter
+        if self.balls < _FEWEST_BALLS:
+            raise SettingError("balls", f"is {self.balls}; a bearing has at least {_FEWEST_BALLS} to a row")
+        if not 0 <= (self.contact_angle or 0) <= 90:
+            raise SettingError("contact_angle", f"is {self.contact_angle:g}; expected 0 to 90 degrees")
+        size = self.ball_diameter / self.pitch_diameter
+        if not 1 / _HIGHEST_ORDER <= size < 1:
+            raise SettingError(
+                "ball_diameter",
+                f"is {self.ball_diameter:g}, and pitch_diameter {self.pitch_diameter:g}; a ball must be smaller "
+                "than the circle through the balls' centres, and over a hundredth of it: use one unit for both",
+            )
+        if self.balls > (room := int(math.pi / math.asin(size) + 1e-9)):
+            raise SettingError(
+                "balls",
+                f"is {self.balls}, but only {room} of diameter {self.ball_diameter:g} fit on a pitch diameter "
+                f"of {self.pitch_diameter:g}; count one row only",
+            )

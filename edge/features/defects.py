@@ -1,0 +1,283 @@
+"""Looks for a bearing's defect lines in the envelope spectrum of one window of acceleration.
+
+A defect's impacts ring the structure, somewhere above the shaft's own frequencies. The spectrum is flattened and its
+tones are cut down, so that no loud part hides a quiet one, and then demodulated in overlapping bands of several widths.
+Each line is measured against the noise beside it. The evidence for a defect is a log Bayes factor against noise alone,
+averaged over the bands and the slip, so that looking in many places is paid for.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.features.bearing import SLIP
+from edge.features.fourier import fast_length, noise_floor
+from edge.samples import Floats
+
+Spectrum = NDArray[np.complex128]
+
+_OUTER, _INNER, _BALL, _CAGE = range(4)
+_HARMONICS = 4
+_PAD = 2  # points to a bin of an envelope spectrum
+
+_LOWEST_CARRIER_HZ = 500.0  # or a quarter of the spectrum. Below it are the shaft's own tones
+_SPLITS = (1, 2, 4, 8)
+_BAND_RATES = 3.0  # a band's least width, in defect rates: it must hold the lines that beat
+_FLAT_BINS, _FLOOR_BINS = 256, 48  # over which the noise is measured, in the spectrum and in an envelope's
+_TONE = 16.0  # times the noise's power, which noise itself passes once in ten million bins
+_RANGE = 1e-5  # of the mean power. What is fainter may be the rounding of a tone
+
+# Envelope lines are depths of modulation. None is measured against less than flat noise gives, which is _NOISE over the
+# band's bins in power, nor than the ripple that a sound bearing's balls make as they pass through the load.
+_NOISE, _SOUND_DEPTH = 1.5, 0.035
+
+_FLOOR_DOUBT = 10.0  # degrees of freedom: a measured floor makes tall lines less surprising than a known one
+_SHOWS, _SIDEBAND_SHOWS = 0.7, 0.4  # the chance that one line of a defect stands out of the noise
+_TYPICAL = 10.0  # the power of such a line, over the noise
+_ONE_LINE = (
+    7.0  # the most evidence from the tallest line: any two tones beat, but only impacts have harmonics
+)
+_SEEN = 4.0  # times the noise, at least, for the fundamental
+
+_MAINS_HZ, _MAINS_SWING = (50.0, 60.0), 0.004
+_SHAFT_SWING = 0.05  # from a nameplate's speed to the speed with no load
+_SHAFT_HARMONICS, _CAGE_HARMONICS = 10, 8
+_PEAK_DOUBT = 0.03  # bins, at the least
+_COMB_EVIDENCE = 5.5  # for the shaft or the mains to count as seen
+_STEADY, _NOMINAL = 3e-4, 1.5e-3  # doubt in a comb's frequency, as a share: at least, and if it was not seen
+
+
+class Line(NamedTuple):
+    evidence: float
+    hz: float
+    band: tuple[int, int]  # bins of the spectrum
+
+
+class Comb(NamedTuple):
+    """Lines at every multiple of a frequency."""
+
+    hz: float
+    doubt_hz: float
+    seen: bool
+
+
+def least_rate_hz(orders: tuple[float, ...], shaft_hz: float) -> float:
+    """At which the widest band holds the fastest defect."""
+    width_hz = _BAND_RATES * float(np.nanmax(orders)) * shaft_hz
+    return 2 * min(width_hz + _LOWEST_CARRIER_HZ, width_hz * 4 / 3)
+
+
+class Window:
+    """One channel's window. With `warp`, the share of it that had passed at evenly spaced shaft angles."""
+
+    def __init__(self, spectrum: Spectrum, samples: int, rate_hz: float, warp: Floats | None) -> None:
+        """`spectrum` is of the samples under the root of a Hann window, padded to an even length."""
+        self._spectrum, self._warp = spectrum, warp
+        self._length = 2 * (len(spectrum) - 1)
+        self._filled = samples / self._length
+        self.step_hz, self._bin_hz = rate_hz / self._length, rate_hz / samples
+        self.line_bins = 1.5 / self._filled  # the power of a line, summed over its bins, over that of its top
+        self.carrier = int(min(_LOWEST_CARRIER_HZ, rate_hz / 8) / self.step_hz), len(spectrum) - 1
+
+    def search(self, orders: tuple[float, ...], shaft_hz: float) -> tuple[list[Line | None], Comb]:
+        """The best line of each of DEFECTS whose order is known, and the shaft as it was found."""
+        fastest_hz = float(np.nanmax(orders)) * shaft_hz
+        reach_hz = max(_HARMONICS * fastest_hz + shaft_hz, _SHAFT_HARMONICS * shaft_hz, 2 * max(_MAINS_HZ))
+        reach = int(reach_hz * (1 + _SHAFT_SWING + SLIP) / self.step_hz) + _FLOOR_BINS // 2
+        power = self._spectrum.real**2 + self._spectrum.imag**2
+        noise = np.maximum(noise_floor(power, _FLAT_BINS), _RANGE * power.mean())
+        flat = (self._spectrum / np.sqrt(np.maximum(noise, power / _TONE))).astype(np.complex64)
+        bands, heights = self._envelope_spectra(flat, _BAND_RATES * fastest_hz, reach)
+
+        plain = self._plain_spectrum(reach)
+        hz: Floats = np.arange(heights.shape[1], dtype=np.float64) * (self.step_hz / _PAD)
+        views = np.stack([plain, heights.max(axis=0) / math.log(len(bands) + 2)])
+        for mains_hz in _MAINS_HZ:
+            mains = self._comb(views, mains_hz, _MAINS_SWING, np.array([[1, 2, 3], [1, 2, 0]]))
+            if mains.seen:
+                views, heights = self._without(views, hz, mains), self._without(heights, hz, mains)
+        shaft = self._comb(views, shaft_hz, _SHAFT_SWING, _clear_harmonics(orders))
+        heights = self._without(heights, hz, shaft)
+        speeds = min(shaft.hz, shaft_hz), max(shaft.hz, shaft_hz)
+        cage = Comb(orders[_CAGE] * shaft.hz, 0.0, seen=False)
+        if cage.hz > 0:
+            view = heights.max(axis=0, keepdims=True) / math.log(len(bands) + 2)
+            cage = self._comb(view, cage.hz, SLIP, np.arange(1, _CAGE_HARMONICS + 1)[None])
+        # The cage's harmonics are spaced like a ball's sidebands, and one of them is the outer race's line.
+        trials = (
+            (heights, shaft.hz, cage.hz if cage.seen else math.nan),
+            (heights, shaft.hz, math.nan),
+            (self._without(heights, hz, cage) if cage.seen else heights, cage.hz, math.nan),
+            (heights, math.nan, math.nan),
+        )
+        return [
+            self._best(own, bands, (order * speeds[0], order * speeds[1]), *spacings_hz)
+            if order > 0
+            else None
+            for order, (own, *spacings_hz) in zip(orders, trials, strict=True)
+        ], shaft
+
+    def envelope(self, band: tuple[int, int], top_hz: float) -> Floats:
+        """The amplitude spectrum of a band's envelope, in the samples' unit, at steps of `step_hz`."""
+        top = int(top_hz / self.step_hz) + 2
+        length = fast_length(max(band[1] - band[0] + top, 2 * top))
+        envelope = np.abs(np.fft.ifft(self._spectrum[band[0] : band[1]], length)) * (
+            2 * length / self._length
+        )
+        taper = self._taper(length)
+        envelope = self._by_angle(envelope * np.sqrt(taper))
+        return np.abs(np.fft.rfft(envelope - taper * (envelope.sum() / taper.sum()))[:top]) * (
+            2 / taper.sum()
+        )
+
+    def _taper(self, length: int) -> Floats:
+        return np.sin(np.pi * np.minimum(np.arange(length) / (length * self._filled), 1.0)) ** 2
+
+    def _by_angle(self, waves: Floats) -> Floats:
+        if self._warp is None:
+            return waves
+        length = waves.shape[-1]
+        filled = length * self._filled
+        place = np.interp(np.arange(length) / filled, np.linspace(0, 1, len(self._warp)), self._warp) * filled
+        below = np.minimum(place.astype(np.intp), length - 2)
+        return waves[..., below] + (waves[..., below + 1] - waves[..., below]) * (place - below).astype(
+            waves.dtype
+        )
+
+    def _plain_spectrum(self, reach: int) -> Floats:
+        """The low end of the signal's own spectrum, over its noise, on the envelope spectra's grid."""
+        length = fast_length(4 * reach)
+        wave = self._by_angle(np.fft.irfft(self._spectrum[:reach], length) * np.sqrt(self._taper(length)))
+        power = np.abs(np.fft.rfft(wave, _PAD * length)[: _PAD * reach]) ** 2
+        return power / np.maximum(noise_floor(power, _FLOOR_BINS, _PAD), _RANGE * power.mean() + 1e-300)
+
+    def _envelope_spectra(
+        self, flat: NDArray[np.complex64], narrowest_hz: float, reach: int
+    ) -> tuple[list[tuple[int, int]], Floats]:
+        """Each band, and the power of its envelope's spectrum over the noise: (bands, _PAD * reach)."""
+        low, high = self.carrier
+        bands, powers, least = list[tuple[int, int]](), [], []
+        for split in _SPLITS:
+            width = (high - low) // split
+            if split > 1 and width * self.step_hz < narrowest_hz:
+                break
+            starts = [low + part * width // 2 for part in range(2 * split - 1)]
+            length = fast_length(max(width + reach, 2 * reach))
+            waves = np.fft.ifft(np.stack([flat[start : start + width] for start in starts]), length)
+            taper = self._taper(length).astype(np.float32)
+            # The magnitude, since in its square one knock would drown every line.
+            envelopes = self._by_angle(np.abs(waves) * np.sqrt(taper))
+            means = envelopes.sum(axis=1, keepdims=True) / taper.sum()
+            lines = np.fft.rfft(envelopes - means * taper, _PAD * length)[:, : _PAD * reach]
+            lines *= 2 / (taper.sum() * np.maximum(means, 0.5 * math.sqrt(width) / length))  # as depths
+            bands += [(start, start + width) for start in starts]
+            powers.append(lines.real**2 + lines.imag**2)
+            of_noise = (
+                np.maximum(1 - np.arange(_PAD * reach) / (_PAD * width), 0.2)
+                * _NOISE
+                / (width * self._filled)
+            )
+            least += [np.maximum(of_noise, _SOUND_DEPTH**2).astype(np.float32)] * len(starts)
+        power = np.concatenate(powers)
+        return bands, power / np.maximum(noise_floor(power, _FLOOR_BINS, _PAD), np.array(least))
+
+    def _comb(self, views: Floats, nominal_hz: float, swing: float, harmonics: NDArray[np.int64]) -> Comb:
+        """The best fit within `swing` of the nominal frequency. `harmonics` has a row for each view, padded with 0."""
+        trials = nominal_hz * (1 + np.linspace(-swing, swing, 2 * int(swing / _STEADY) + 1))
+        parts = []
+        for row, view in zip(harmonics, views, strict=True):
+            multiples = row[row > 0, None]
+            peaks_hz, heights = _peaks(view, self.step_hz / _PAD)
+            nearest = np.searchsorted((peaks_hz[1:] + peaks_hz[:-1]) / 2, multiples * trials)
+            # A peak's place is known to a small part of a bin, which keeps out the other lines near a harmonic.
+            doubts_hz = self._bin_hz * np.sqrt(_PEAK_DOUBT**2 + 0.5 / heights[nearest]) / multiples
+            worth = np.minimum(_evidence(heights, _SIDEBAND_SHOWS), _ONE_LINE)[nearest] / multiples**0.25
+            parts.append([peaks_hz[nearest] / multiples, np.hypot(doubts_hz, _STEADY * nominal_hz), worth])
+        implied_hz, doubts_hz, worth = np.concatenate(parts, axis=1)
+        fits = np.exp(-0.5 * ((implied_hz - trials) / (2 * doubts_hz)) ** 2)
+        evidence = (fits * np.maximum(worth, 0)).sum(axis=0)
+        if evidence[best := int(evidence.argmax())] < _COMB_EVIDENCE:
+            return Comb(nominal_hz, _NOMINAL * nominal_hz, seen=False)
+        weights = (fits[:, best] / doubts_hz[:, best]) ** 2
+        hz = float(weights @ implied_hz[:, best] / weights.sum())
+        return Comb(hz, max(2 / math.sqrt(weights.sum()), _STEADY * hz), seen=True)
+
+    def _without(self, heights: Floats, hz: Floats, comb: Comb) -> Floats:
+        """Whatever stands on the comb's lines, and leaks from them, is counted as noise."""
+        multiple = np.maximum(np.rint(hz / comb.hz), 1)
+        bins = np.maximum(np.abs(hz - multiple * comb.hz) - multiple * comb.doubt_hz, 0) / self._bin_hz
+        leak = np.maximum(np.exp(-1.35 * bins**2), 0.02 / (1 + bins**4)).astype(
+            np.float32
+        )  # of a Hann window
+        on_line = np.minimum(np.rint(multiple * comb.hz / hz[1]).astype(np.intp), len(hz) - 1)
+        own = np.maximum(heights.take(on_line, axis=1), heights * (bins == 0))
+        return heights / np.maximum(own * leak, 1)
+
+    def _best(
+        self,
+        heights: Floats,
+        bands: list[tuple[int, int]],
+        range_hz: tuple[float, float],
+        spacing_hz: float,
+        rivals_hz: float,
+    ) -> Line:
+        """A defect that passes through the load has sidebands, `spacing_hz` to each side of its harmonics.
+
+        Its fundamental must stand above the lines `rivals_hz` to each side. Either may be NaN, for none.
+        """
+        point_hz = self.step_hz / _PAD
+        low_hz, high_hz = range_hz[0] * (1 - SLIP), range_hz[1] * (1 + SLIP)
+        trials = np.linspace(low_hz, high_hz, int((high_hz - low_hz) / point_hz * _HARMONICS / 1.5) + 2)
+        centres = np.outer(np.arange(1, _HARMONICS + 1), trials)
+
+        def at(hz: Floats) -> Floats:
+            return heights.take(np.rint(hz / point_hz).astype(np.intp), axis=1, mode="clip")
+
+        own = at(centres)
+        lines = _evidence(own, _SHOWS)
+        evidence = lines.sum(axis=1) - np.maximum(lines.max(axis=1) - _ONE_LINE, 0)
+        sides = own[:, 0] * 0
+        if spacing_hz > 0:
+            beside = _evidence(
+                at(np.stack([centres[:2] - spacing_hz, centres[:2] + spacing_hz])), _SIDEBAND_SHOWS
+            )
+            sides = np.logaddexp(beside.sum(axis=(1, 2)), 0) - math.log(2)
+        # Sidebands and higher harmonics may be another source's lines, so they count only beside the fundamental.
+        rivals = at(trials - rivals_hz) + at(trials + rivals_hz) if rivals_hz > 0 else 0.0
+        evidence = np.where(
+            own[:, 0] > np.maximum(_SEEN, rivals), evidence + sides, np.minimum(evidence + sides, 0)
+        )
+        band, trial = np.unravel_index(evidence.argmax(), evidence.shape)
+        top = float(evidence[band, trial])
+        mean = top + math.log(np.exp(evidence - top).mean())
+        return Line(mean, float(trials[trial]), bands[band])
+
+
+def _peaks(heights: Floats, step_hz: float) -> tuple[Floats, Floats]:
+    """The frequency and the height of each that stands out, by a parabola through the logarithms. 0 Hz is one."""
+    middle = heights[1:-1]
+    at = np.flatnonzero((middle > _SEEN) & (middle > heights[:-2]) & (middle >= heights[2:])) + 1
+    before, top, after = np.log(heights[at + np.arange(-1, 2)[:, None]] + 1e-9)
+    offsets = (after - before) / (2 * (2 * top - before - after) + 1e-9)
+    return np.append(0.0, (at + offsets) * step_hz), np.append(1.0, heights[at])
+
+
+def _evidence(heights: Floats, shows: float) -> Floats:
+    """The log likelihood ratio of a line, against noise, for each power over the noise."""
+    surprise = _FLOOR_DOUBT * np.log1p(heights * (_TYPICAL / (1 + _TYPICAL) / _FLOOR_DOUBT))
+    return surprise + np.log(shows / (1 + _TYPICAL) + (1 - shows) * np.exp(-surprise))
+
+
+def _clear_harmonics(orders: tuple[float, ...]) -> NDArray[np.int64]:
+    """The shaft's harmonics that no defect's line could be taken for: in the spectrum, and in the envelope's."""
+    multiples = np.arange(1, _SHAFT_HARMONICS + 1)
+    clear = np.ones((2, len(multiples)), dtype=bool)
+    for at, order in enumerate(orders[:_CAGE]):
+        for line in (order * harmonic for harmonic in range(1, _HARMONICS + 1) if order > 0):
+            if abs(line - round(line)) <= 1.5 * SLIP * line:
+                clear[0] &= multiples != round(line)
+                clear[1] &= np.abs(multiples - round(line)) > 2 * (at == _INNER)
+    clear[:, :2] = True
+    return multiples * clear

@@ -1,0 +1,69 @@
+"""The hidden Markov model that joins windows: a bearing is sound or has one defect, and seldom changes."""
+
+import itertools
+import math
+
+import numpy as np
+
+from edge.features.bearing import DEFECTS
+from edge.monitors.base import NORMAL, Snapshot
+from edge.samples import Bools, Floats
+
+_FAULTY_AT_START = 0.02  # so the first window may name a defect by itself
+_ONSET_S, _MENDING_S = 720 * 3600.0, 3600.0  # mean times to a defect, and to its end
+_LONGEST_MENDING_STEP_S = 10.0  # or one poor snapshot would pass for a repair
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 0.5, 86_400.0
+_ONWARD_SHARE = 0.01  # of the ways out of a defect, which lead straight to another
+# One window's log likelihood ratio, at most: it takes two of a stream to name a defect, and three to clear one.
+_MOST_FOR, _MOST_AGAINST = 12.0, 2.5
+_RIVALRY = 0.25  # defects share sidebands, so each pays this share of the lead that the strongest has on it
+
+
+class DefectChain:
+    # The evidence at which a defect is as likely as none: noise alone gets there once in e^12 windows at most. One
+    # ball a little larger than the rest gives a sound bearing a cage line, so that needs far more. Half keeps a name.
+    LIMITS = np.array([12.0, 12.0, 12.0, 28.0])
+
+    def __init__(self, defects: tuple[str, ...]) -> None:
+        self._names = (NORMAL, *DEFECTS)
+        self._known = np.array([name in defects for name in DEFECTS])
+        self._entry = self._known / max(len(defects), 1)
+        self._p = np.append(1 - _FAULTY_AT_START * bool(defects), _FAULTY_AT_START * self._entry)
+        self._clock_s = np.full(1, np.nan)
+
+    @property
+    def likeliest(self) -> str:
+        return self._names[self._p.argmax()]
+
+    def shares(self) -> dict[str, float]:
+        return dict(itertools.compress(zip(self._names, self._p.tolist(), strict=True), [True, *self._known]))
+
+    def shows(self, evidence: Floats) -> Bools:
+        return evidence > self._limits()
+
+    def update(self, evidence: Floats, time_s: float) -> None:
+        """`evidence` has each of DEFECTS, with NaN for one that was not looked for."""
+        step_s = time_s - self._clock_s.item(0)
+        self._clock_s[0] = time_s
+        step_s = min(step_s, _LONGEST_STEP_S) if step_s > _SHORTEST_STEP_S else _SHORTEST_STEP_S
+        onset, mending = -math.expm1(-step_s / _ONSET_S), min(step_s, _LONGEST_MENDING_STEP_S) / _MENDING_S
+        sound, faulty = self._p[0], self._p[1:]
+        leaving = mending * faulty.sum()
+        prior = np.append(
+            sound * (1 - onset) + leaving * (1 - _ONWARD_SHARE),
+            faulty * (1 - mending) + (sound * onset + leaving * _ONWARD_SHARE) * self._entry,
+        )
+        margins = np.fmax(evidence - self.LIMITS, -1e3)
+        ratios = np.minimum(np.fmax(evidence - self._limits(), -_MOST_AGAINST), _MOST_FOR)
+        ratios -= _RIVALRY * (margins.max() - margins)
+        posterior = prior * np.exp(np.append(0.0, np.maximum(ratios, -_MOST_AGAINST)))
+        self._p[:] = posterior / posterior.sum()
+
+    def expect_new_clock(self) -> None:
+        self._clock_s[0] = np.nan
+
+    def state(self) -> Snapshot:
+        return {"p": self._p, "clock_s": self._clock_s}
+
+    def _limits(self) -> Floats:
+        return np.where(self._p[1:] > 0.5, self.LIMITS / 2, self.LIMITS)

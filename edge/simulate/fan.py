@@ -1,0 +1,52 @@
+"""A fan's bearing housing, as an accelerometer feels it."""
+
+import numpy as np
+
+from edge.features.bearing import DEFECTS, Bearing
+from edge.features.vibration import G_MM_S2
+from edge.samples import Floats
+
+ORDERS = {"outer": 3.585, "inner": 5.415, "ball": 4.714}
+
+_NOISE_G = 0.02
+_SHAFT_MM_S = np.array([1.0, 0.4, 0.15])  # RMS, of its first harmonics
+_SLIP, _JITTER = 0.007, 0.005  # shares of the time between impacts: lasting, and of each one
+_RING_S, _RINGS = 0.001, 8  # the decay of an impact, and for how many of those it is followed
+_RESONANCE = 0.31  # of the sample rate
+
+
+class Fan:
+    def __init__(self, rate_hz: float = 8000.0, rpm: float = 1800.0, seed: int = 0) -> None:
+        self.rate_hz = rate_hz
+        self.rpm = rpm
+        self._rng = np.random.default_rng(seed)
+        self._orders = dict(zip(DEFECTS, Bearing(**ORDERS).orders, strict=True))  # type: ignore[arg-type]
+        self._turns = self._next_impact = 0.0
+        seconds = np.arange(round(_RINGS * _RING_S * rate_hz)) / rate_hz
+        self._ring = np.exp(-seconds / _RING_S) * np.sin(2 * np.pi * _RESONANCE * rate_hz * seconds)
+        self._ringing = np.zeros(len(self._ring) - 1)
+
+    def run(
+        self, rows: int, defect: str | None = None, impact_g: float = 0.3, unbalance: float = 1.0
+    ) -> Floats:
+        """The next (rows, 1) samples, in g.
+
+        An inner race's defect passes through the load once a turn, and a ball's once a turn of the cage.
+        """
+        shaft_hz = self.rpm / 60
+        turns = self._turns + np.arange(1, rows + 1) * shaft_hz / self.rate_hz
+        harmonics = np.arange(1, len(_SHAFT_MM_S) + 1)
+        peaks_g = 2**0.5 * _SHAFT_MM_S * 2 * np.pi * shaft_hz * harmonics / G_MM_S2
+        peaks_g[0] *= unbalance
+        impacts = np.zeros(rows)
+        self._next_impact = max(self._next_impact, self._turns)
+        while defect and self._next_impact < turns[-1]:
+            passes = {"inner_race": 1.0, "ball": self._orders["cage"]}.get(defect, 0.0)
+            load = 0.6 + 0.4 * np.cos(2 * np.pi * passes * self._next_impact)
+            impacts[np.searchsorted(turns, self._next_impact)] = impact_g * load * self._rng.uniform(0.8, 1.2)
+            self._next_impact += (1 + _SLIP + self._rng.normal(0, _JITTER)) / self._orders[defect]
+        rung = np.convolve(impacts, self._ring)
+        rung[: len(self._ringing)] += self._ringing
+        self._ringing, self._turns = rung[rows:], turns[-1]
+        shaft = np.sin(2 * np.pi * np.outer(turns, harmonics)) @ peaks_g
+        return np.asarray(shaft + rung[:rows] + self._rng.normal(0, _NOISE_G, rows))[:, None]
