@@ -143,10 +143,12 @@ class Link:
         client.connect_timeout = _FAREWELL_S
         with contextlib.suppress(OSError, EdgeError):
             self._connect(client)
-            client.on_connect = lambda *_: client.disconnect()
+            client.on_connect = None
             deadline = time.monotonic() + _FAREWELL_S
             while client.socket() is not None and time.monotonic() < deadline:
                 client.loop(0.05)
+                if client.is_connected():
+                    client.disconnect()
         if (sock := client.socket()) is not None:
             sock.close()
 
