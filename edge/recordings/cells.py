@@ -79,10 +79,10 @@ class Numbers:
         elif doubtful:  # they are about to be read with a decimal point, so the rest must be too
             self._mark = "."
 
-    @property
-    def has_points(self) -> bool:
-        """Whether the decimal mark is known to be a point."""
-        return self._mark == "."
+    def are_plain(self, first: Iterable[str], columns: Iterable[Iterable[str]]) -> bool:
+        """Whether `float` reads these columns rightly, if it reads them at all. `first` are a few of their cells."""
+        self._mark = self._mark or _evident_mark(filter(_is_marked, first))
+        return self._mark == "." or (self._mark is None and not any("." in "".join(own) for own in columns))
 
     def read(self, cells: Sequence[str]) -> Floats:
         """NaN for an empty cell or a word, such as a historian's "Bad" or "I/O Timeout"."""
@@ -154,7 +154,7 @@ def date_parts(cell: str) -> re.Match[str] | None:
 def tidy(cells: Sequence[str]) -> list[str]:
     """Labels, without what an eye cannot see."""
     tidied = {cell: " ".join(unicodedata.normalize("NFC", cell).strip("\0").split()) for cell in set(cells)}
-    return [tidied[cell] for cell in cells]
+    return list(map(tidied.__getitem__, cells))
 
 
 def coded(code: Callable[[str], float], cells: Sequence[str]) -> Floats:

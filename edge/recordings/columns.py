@@ -27,7 +27,7 @@ from edge.samples import Bools, Floats
 log = logging.getLogger(__name__)
 
 _MOST_CELLS = 1 << 19  # to a batch
-_ROWS_AHEAD = 4096
+_ROWS_AHEAD, _GLANCE = 4096, 16
 
 
 class Columns:
@@ -137,8 +137,10 @@ class Columns:
                 values[:, at] = numbers
             else:
                 places.append(at)
-        quick = places and self._numbers.has_points and not self.units.found
-        if quick and (plain := batch.plain([channels[at][1] for at in places])) is not None:
+        columns = [channels[at][1] for at in places]
+        first = itertools.chain.from_iterable(batch.cells(column)[:_GLANCE] for column in columns)
+        quick = places and not self.units.found and self._numbers.are_plain(first, map(batch.cells, columns))
+        if quick and (plain := batch.plain(columns)) is not None:
             self.units.expect_none(set(tags) if tags else (channels[at][0] for at in places))
             values[:, places] = plain
             return values

@@ -74,7 +74,7 @@ class LineUp:
         """How often a tag has two different readings for one time, and how many times it has one."""
         clashes = moments = 0
         for readings in self._sorted(series):
-            tags = readings[readings["series"] >= self._first_tag]
+            tags = readings.compress(readings["series"] >= self._first_tag)
             firsts = np.flatnonzero(_differs(tags))
             if len(firsts) < len(tags):
                 low, high = np.fmin.reduceat(tags["value"], firsts), np.fmax.reduceat(tags["value"], firsts)
@@ -89,8 +89,8 @@ class LineUp:
             surveyed.append(readings[: _SURVEYED - count])
             if (count := count + len(readings)) >= _SURVEYED:
                 break
-        readings = np.concatenate(surveyed)
-        step_s = _usual_step(readings[readings["series"] >= self._first_tag])
+        readings = _joined(surveyed)
+        step_s = _usual_step(readings.compress(readings["series"] >= self._first_tag))
         rows = sum(len(self._starts(own, step_s)) for own in _by_machine([readings]))
         polled = np.bincount(readings["series"], minlength=max(series) + 1)[series] >= _REGULAR_SHARE * rows
         held_s = np.where(polled, _HELD_STEPS * step_s, math.inf)
@@ -128,7 +128,7 @@ class LineUp:
             if len(waiting) and waiting["machine"][0] != readings["machine"][0]:
                 yield waiting, np.zeros(1, dtype=np.int64)
             else:
-                readings = np.concatenate([waiting, readings])
+                readings = _joined([waiting, readings])
             starts = self._starts(readings, step_s)
             for at in range(0, len(starts) - 1, size):
                 some = starts[at : at + size + 1]
@@ -141,7 +141,7 @@ class LineUp:
         """Of one machine's rows. A row takes readings for half a step, or until a tag reports again."""
         count, series, times_s = len(readings), readings["series"], np.ascontiguousarray(readings["time"])
         barred = np.full(count, count)  # the first reading that cannot share a row with this one
-        order = np.argsort(series, kind="stable")
+        order = np.argsort(series.astype(np.min_scalar_type(series.max())), kind="stable")  # a radix sort
         again = (np.diff(series[order]) == 0) & (series[order[1:]] >= self._first_tag)
         barred[order[:-1][again]] = order[1:][again]
         recounted = np.flatnonzero((np.diff(times_s) == 0) & (np.diff(readings["nth"]) != 0))
@@ -156,7 +156,7 @@ class LineUp:
 
     def _store(self) -> None:
         if self._unsorted:
-            run, self._unsorted = np.concatenate(self._unsorted), []
+            run, self._unsorted = _joined(self._unsorted), []
             run = run.take(np.lexsort((run["time"], run["machine"])))
             pages = (run[at : at + _PAGE] for at in range(0, len(run), _PAGE))
             rows = ((int(page["machine"][0]), float(page["time"][0]), page.tobytes()) for page in pages)
@@ -173,7 +173,7 @@ class LineUp:
             more = max(_RUN // 2, len(waiting)) // _PAGE
             *taken, following = [*taken, *itertools.islice(pages, more), next(pages, None)]
             readings = np.frombuffer(b"".join(page for *_, page in taken), READING)
-            readings = np.concatenate([waiting, readings[np.isin(readings["series"], series)]])
+            readings = _joined([waiting, readings.compress(np.isin(readings["series"], series))])
             readings = readings.take(
                 np.lexsort([readings[key] for key in ("series", "nth", "time", "machine")])
             )
@@ -193,6 +193,11 @@ class LineUp:
                 order = np.lexsort((-readings["quality"], -readings["value"], np.cumsum(firsts)))
                 readings = readings.take(order)[firsts]
             yield readings
+
+
+def _joined(parts: Iterable[Readings]) -> Readings:
+    """numpy would copy them a field at a time."""
+    return np.frombuffer(b"".join(part.tobytes() for part in parts), READING)
 
 
 def _differs(readings: Readings) -> Bools:

@@ -66,13 +66,13 @@ def read_lines(
             while some := ("" if own else text.read(_CHARS_AT_ONCE)) + text.readline(MAX_LINE_CHARS + 1):
                 if own and not some.endswith("\n"):
                     raise EOFError
-                lines = some.removesuffix("\n").split("\n")
+                lines = io.StringIO(some if some.endswith("\n") else some + "\n", "\n").readlines()
                 number += len(lines)
-                if len(lines[-1]) >= MAX_LINE_CHARS:
+                if len(lines[-1]) > MAX_LINE_CHARS:
                     raise EdgeError(f"line {number} is longer than {MAX_LINE_CHARS} characters")
                 if any(map(some.__contains__, _DEBRIS)):
-                    lines = [line.strip(_DEBRIS) for line in lines]
-                yield from [line + "\n" for line in lines]
+                    lines = [line[:-1].strip(_DEBRIS) + "\n" for line in lines]
+                yield from lines
     except LookupError:
         raise EdgeError(f"{encoding!r} is not a known encoding") from None
     except (OSError, EOFError, UnicodeError, zlib.error) as error:

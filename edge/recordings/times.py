@@ -74,7 +74,8 @@ class Times:
 
     def _by_the_hour(self, cells: Sequence[str]) -> Floats | None:
         """Reads each date and hour once. None if the cells must be taken in turn, as when clocks change."""
-        if (split := _hours_and_seconds(cells)) is None:
+        written = list(dict.fromkeys(cells))  # a long export gives each time once for every tag
+        if (split := _hours_and_seconds(written)) is None:
             return None
         hours, seconds = split
         before, self._clocks_change = (self._last_s, self._step_s), False
@@ -88,6 +89,10 @@ class Times:
         if self._clocks_change:
             return None
         times_s = np.fromiter(map(starts_s.__getitem__, hours), np.float64) + seconds
+        if len(written) < len(cells):
+            times_s = np.fromiter(
+                map(dict(zip(written, times_s.tolist(), strict=True)).get, cells), np.float64
+            )
         for time_s in times_s[-2:].tolist():
             self._note(time_s)
         return times_s

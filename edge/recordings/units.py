@@ -9,17 +9,19 @@ from edge.recordings.cells import CellError, is_number
 # A unit has no digits but a power, as in m3/h, or a formula's, as in mmH2O. So hex is never one.
 _QUANTITY = re.compile(
     r"\s*([^\w\s]?[\d.,'\u2019\s]*\d\.?(?:[eE][+-]?\d+)?)\s*"
-    r"((?![xX]|[eE]\s*$|[A-Fa-f]+\d(?![/O]))"
+    r"((?![xX]|[eE](?:\d|\s*$)|[A-Fa-f]+\d(?![/O]))"
     r"(?:[^\W\d_]|[%‰°℃℉])(?:[^\W\d_]|[%°/·^()]|[23](?!\d)){0,15}(?: [CF])?|1/min)\s*"
 )
+_PLAIN = re.compile(r"-?\d+([.,]\d+)?")
 _LONGEST = 64
 _MAY_HAVE_ONE = re.compile(r"[^\d.,+\-\neE ]")
+_AFTER_DIGIT = re.compile(r"\d\.?[^\S\n]*(?:[^\s\d.,eE+-]|[eE][^\d+-])")
 
 
 def split_unit(cell: str) -> tuple[str, str]:
     """The number and its unit, or the cell as it is and no unit."""
     found = _QUANTITY.fullmatch(cell) if len(cell) <= _LONGEST else None
-    if found and not is_number(cell) and is_number(found[1]):
+    if found and (_PLAIN.fullmatch(found[1]) or is_number(found[1])):
         return found[1], unicodedata.normalize("NFKC", found[2])
     return cell, ""
 
@@ -46,16 +48,16 @@ class Units:
 
     def remove(self, cells: Sequence[str], channels: Sequence[str]) -> Sequence[str]:
         """`channels` says whose each cell is."""
-        distinct = set(channels)
-        if all(self._units.get(channel) == "" for channel in distinct) and not _MAY_HAVE_ONE.search(
-            "\n".join(cells)
-        ):
+        text = "\n".join(cells)
+        if not self.found and not (_MAY_HAVE_ONE.search(text) and _AFTER_DIGIT.search(text)):
+            if not self._units.keys() >= set(channels):
+                self.expect_none(
+                    own for own, cell in zip(channels, cells, strict=True) if cell.strip()[-1:].isdigit()
+                )
             return cells
         numbers = list(cells)
         for index, (cell, channel) in enumerate(zip(cells, channels, strict=True)):
             usual = self._units.get(channel)
-            if usual == "" and not _MAY_HAVE_ONE.search(cell):
-                continue
             numbers[index], unit = split_unit(cell)
             if unit == usual or not (unit or is_number(cell)):
                 continue
