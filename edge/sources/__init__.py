@@ -2,9 +2,15 @@
 
 from edge.sources.base import Context, Source, SourceSettings
 from edge.sources.file import FileSource
+from edge.sources.modbus import ModbusSource
 from edge.sources.mqtt import MqttSource
 from edge.sources.serial import SerialSource
 
-SOURCES: dict[str, type[Source]] = {"serial": SerialSource, "mqtt": MqttSource, "file": FileSource}
+SOURCES: dict[str, type[Source]] = {
+    "serial": SerialSource,
+    "mqtt": MqttSource,
+    "modbus": ModbusSource,
+    "file": FileSource,
+}
 
 __all__ = ["SOURCES", "Context", "Source", "SourceSettings"]

@@ -26,7 +26,7 @@ _LONGEST_NAP_S, _MARGIN_S, _BLIND_NAP_S = 0.025, 0.0008, 0.005
 _LONGEST_WAIT_S = 0.004
 _FILLING_BYTES = 3500  # of a terminal's 4,096
 
-_ADVICE = {
+OPEN_ADVICE = {
     errno.EACCES: "; is this user in the dialout group?",
     errno.EAGAIN: "; another program has the port",
     errno.ENOENT: "; is it plugged in?",
@@ -63,7 +63,7 @@ class SerialSource(ThreadedSource):
                     self._listen(port.fileno())
             except Exception as error:  # noqa: BLE001 - drivers raise SerialException, OSError, termios.error...
                 code = getattr(error, "errno", None)
-                reason = os.strerror(code) + _ADVICE.get(code, "") if code else str(error)
+                reason = os.strerror(code) + OPEN_ADVICE.get(code, "") if code else str(error)
                 self._problem = f"{self._settings.port}: {reason}"
                 self.counters.throttle.report("lost port" if self._connected else "no port", self._problem)
             self._connected = False
