@@ -43,6 +43,7 @@ class Dataset:
     extra: tuple[str, ...] = ()  # further columns of numbers, to come as channels
     ranges: SourceSettings | None = None  # whose `valid` ranges the readings are held to
     carried: tuple[str, ...] = ()  # those of `extra` that are the source's, unlike a column of true lives
+    waveform: bool = False  # a monitor needs the true time of each sample
     untimed: set[Path] = field(default_factory=set, compare=False)  # files found so far to have no times
 
     def files(self) -> Iterator[Iterator[Piece]]:
@@ -64,7 +65,14 @@ class Dataset:
         channels = tuple(
             dict.fromkeys(name for name in (*self.settings.inputs, *self.extra) if name not in taught)
         )
-        return Recording(path, self.dialect, channels, (*self.by, *required), (label,) if label else ())
+        return Recording(
+            path,
+            self.dialect,
+            channels,
+            (*self.by, *required),
+            (label,) if label else (),
+            waveform=self.waveform,
+        )
 
     @property
     def _taught(self) -> tuple[str, ...]:
@@ -80,6 +88,10 @@ class Dataset:
         outside = 0
         for chunk in progress(recording.chunks(), f"{path}: rows", lambda chunk: len(chunk.gaps)):
             if chunk.first_row == 0 and not recording.timed:
+                if self.waveform:
+                    raise EdgeError(
+                        f"{path} has no times, and a waveform needs its rate; see --rate and --timestamp"
+                    )
                 self.untimed.add(path)
                 if self.needs_hours:
                     log.warning(UNTIMED, path)

@@ -98,4 +98,4 @@ def _dataset(config: Config, source: str, paths: list[Path], arguments: argparse
     readers = [settings for settings in config.monitors.values() if settings.source == source]
     lead = max(readers, key=lambda settings: bool(settings.label_codes))
     label = arguments.label if lead.label_codes else None
-    return dataset_for(lead, config.sources[source], paths, arguments, label, config.wanted(source))
+    return dataset_for(lead, config.sources[source], paths, arguments, label, config.wanted(source), readers)

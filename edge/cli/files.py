@@ -12,6 +12,7 @@ from edge.cli.values import names, positive
 from edge.config import ConfigFile
 from edge.errors import EdgeError
 from edge.monitors import MonitorSettings
+from edge.monitors.vibration import VibrationSettings
 from edge.recordings import Dialect
 from edge.sources import SourceSettings
 from edge.sources.file import FileSettings
@@ -98,8 +99,9 @@ def dataset_for(
     arguments: argparse.Namespace,
     label: str | None,
     extra: tuple[str, ...] = (),
+    beside: Iterable[MonitorSettings] = (),
 ) -> Dataset:
-    """What the flags leave open is taken from the source."""
+    """What the flags leave open is taken from the source. The monitors `beside` it read the same files."""
     # Rows are many short-lived lists, and looking them over takes a quarter of the reading.
     gc.set_threshold(50_000)
     if isinstance(source, FileSettings):
@@ -110,7 +112,14 @@ def dataset_for(
     dialect = dataclasses.replace(
         dialect, **{name: value for name, value in flags.items() if value is not None}
     )
+    readers = [settings, *beside]
+    if arguments.rate_hz and arguments.rate_hz != (source and source.rate_hz):  # which the config has checked
+        for reader in readers:
+            reader.check_rate(arguments.rate_hz)
+    waveform = any(isinstance(reader, VibrationSettings) for reader in readers)
     units = source if arguments.raw else None
     if units and units.scale == 1 and units.offset == 0:
         log.warning("--raw has no effect, since the source has no scale or offset")
-    return Dataset(settings, tuple(paths), dialect, arguments.by, label, units, extra, source, carried=extra)
+    return Dataset(
+        settings, tuple(paths), dialect, arguments.by, label, units, extra, source, extra, waveform
+    )

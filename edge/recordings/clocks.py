@@ -21,8 +21,11 @@ _ZONE_NOTE = re.compile(
 )
 _MIDNIGHT = re.compile(r"[ T]00:00:00$")  # a workbook's date has one
 _ELAPSED = re.compile(
-    r"(t|time|elapsed([ _]time)?|sec(ond)?s)([ _]*[(\[]?([mnuµμ]?s|sec(onds)?)[)\]]?)?", re.IGNORECASE
+    r"(t|time|elapsed([ _]time)?|(?=sec))(?P<unit>(?:[ _]*[(\[]|[ _]|^)([mnuµμ]?s|sec(ond)?s?)[)\]]?)?",
+    re.IGNORECASE,
 )
+_PLAIN = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", re.IGNORECASE)
+_WAVEFORM_STEP_S = 0.005
 _TIME_WORDS = {"time", "timestamp", "stamp", "date", "datetime", "ts", "zeit"}
 
 
@@ -51,17 +54,16 @@ def find_clock(header: Header, sample: list[list[str]], dialect: Dialect) -> Clo
     return next(filter(None, (_if_moments(column, cells) for column in range(min(3, len(cells))))), ())
 
 
-def find_elapsed(header: Header, sample: list[list[str]]) -> Clock:
-    """A waveform's column of seconds. Whole numbers under a bare "time" may as well be milliseconds."""
+def find_elapsed(header: Header, sample: list[list[str]], waveform: bool) -> Clock:
+    """A column of seconds. A bare "time" may count hours or milliseconds, unless its steps are a waveform's."""
     for column, name in enumerate(header.names):
-        cells = [row[column].replace(",", ".") for row in sample if row[column]]
         if (named := _ELAPSED.fullmatch(name.strip())) and name.strip() != "T":
-            try:
-                times = [float(cell) for cell in cells]
-            except ValueError:
+            cells = (row[column].replace(",", ".") for row in sample)
+            times = [float(cell) for cell in cells if _PLAIN.fullmatch(cell)]
+            if len(times) < 2 or times != sorted(times) or times[0] == times[-1]:
                 continue
-            rising = all(before < after for before, after in itertools.pairwise(times))
-            if times and rising and (named[4] or not all(time.is_integer() for time in times)):
+            quick = times[-1] - times[0] < _WAVEFORM_STEP_S * (len(times) - 1)
+            if named["unit"] or quick or (waveform and not all(time.is_integer() for time in times)):
                 return (column,)
     return ()
 

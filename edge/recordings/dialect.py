@@ -42,6 +42,7 @@ class Wanted:
     texts: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     codes: Codes = field(default_factory=dict)
+    waveform: bool = False  # it may come in snapshots, so a rate does not stand in for a column of dates
 
     @property
     def required(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from edge.recordings.grid import Grid
 from edge.recordings.layout import Layout, find_layout
 from edge.recordings.long import LongExport
 from edge.recordings.spool import backwards
+from edge.recordings.spread import spread
 from edge.recordings.wav import is_wav, read_wav
 
 log = logging.getLogger(__name__)
@@ -36,12 +37,10 @@ class Findings:
 
 
 class DataFile:
-    def __init__(
-        self, path: Path, dialect: Dialect, wanted: Wanted, findings: Findings, snapshot: bool = False
-    ) -> None:
+    def __init__(self, path: Path, dialect: Dialect, wanted: Wanted, findings: Findings) -> None:
         self.start_s: float | None = None  # in Unix time, if its head says; known from the first batch on
         self._path, self._dialect, self._wanted = path, dialect, wanted
-        self._findings, self._snapshot = findings, snapshot
+        self._findings = findings
 
     def batches(self, rows: int) -> Generator[Batch, None, None]:
         dialect, wanted, name, findings = self._dialect, self._wanted, str(self._path), self._findings
@@ -67,10 +66,13 @@ class DataFile:
         if grid.rate_hz and not layout.clock:
             self._dialect.check_rate(grid.rate_hz)
             return _evenly_timed(columns.wide(rows), grid.start_s or 0.0, grid.rate_hz)
-        return _oldest_first(columns.wide(rows), columns.file)
+        batches = _oldest_first(columns.wide(rows), columns.file)
+        if self._dialect.rate_hz and layout.clock and layout.gap is None:
+            return spread(batches, self._dialect.rate_hz)
+        return batches
 
     def _layout(self, grid: Grid) -> Layout:
-        return find_layout(grid, self._dialect, self._wanted, waveform=self._snapshot or grid.typed)
+        return find_layout(grid, self._dialect, self._wanted)
 
     def _again(self) -> Iterator[Grid]:
         if self._path.is_file():

@@ -49,7 +49,12 @@ class Snapshot(NamedTuple):
 
 class Folder:
     def __init__(self, path: Path, dialect: Dialect, wanted: Wanted, findings: Findings) -> None:
-        self._path, self._dialect, self._wanted, self._findings = path, dialect, wanted, findings
+        self._path, self._dialect, self._wanted, self._findings = (
+            path,
+            dialect,
+            replace(wanted, waveform=True),
+            findings,
+        )
         self._damaged: list[str] = []  # the first few complaints
         self._skipped = self._told = 0
 
@@ -78,7 +83,7 @@ class Folder:
             )
 
     def _placed(self, snapshot: Snapshot, rows: int, follows: bool) -> Generator[Batch, None, None]:
-        file = DataFile(snapshot.path, self._dialect, self._wanted, self._findings, snapshot=True)
+        file = DataFile(snapshot.path, self._dialect, self._wanted, self._findings)
         rate_hz, done, shift_s = self._dialect.rate_hz, 0, None
         with closing(file.batches(rows)) as batches:
             for batch in batches:
@@ -145,9 +150,7 @@ class Folder:
 
     def _own_start_s(self, path: Path) -> float | None:
         """From its head or its first row, whatever rate is in use."""
-        file = DataFile(
-            path, replace(self._dialect, rate_hz=None), self._wanted, self._findings, snapshot=True
-        )
+        file = DataFile(path, replace(self._dialect, rate_hz=None), self._wanted, self._findings)
         try:
             with closing(file.batches(_ROWS_TO_DATE)) as batches:
                 first = next(batches, None)

@@ -23,7 +23,10 @@ from edge.recordings.zones import zone_option
 _ARRAYS = {
     rb"PAR1": "parquet",
     rb"TDSm": "tdms",
-    rb"(?s)MATLAB (?:7\.3|.{117}(?:\0\x01IM|\x01\0MI))": "matlab",
+    rb"(?s)MATLAB.{118}(\0[\x01\x02]IM|[\x01\x02]\0MI)": "matlab",
+    # Version 4 has no mark: a type, two sizes, a flag and the length of a name, in either byte order.
+    rb"(?s)[\0-\x34]\0{3}.{8}[\0\x01]\0{3}[\x02-\x41]\0{3}[A-Za-z]": "matlab",
+    rb"(?s)\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}[\x02-\x41][A-Za-z]": "matlab",
 }
 _AS_CSV, _AS_WAV, _UNPACK = "export it as CSV", "save it as WAV", "unpack it"
 _NOT_READ = {

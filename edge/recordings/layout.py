@@ -48,8 +48,7 @@ class Layout:
     clocks: dict[int, Clock] = field(default_factory=dict)  # where tags have their own, for each one's column
 
 
-def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted, waveform: bool = False) -> Layout:
-    """In a `waveform`, a column of elapsed seconds needs no naming."""
+def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted) -> Layout:
     if grid.top and is_own(grid.top[0]):
         header = own_header(grid.top, wanted.required)
         return Layout(header, (header.find(TIME) or 0,), header.find(GAP))
@@ -72,21 +71,24 @@ def find_layout(grid: Grid, dialect: Dialect, wanted: Wanted, waveform: bool = F
             raise EdgeError(
                 f"the file has no header; name its {len(header.names)} columns with --columns a,b,c"
             )
-    return _wide_layout(header, grid, dialect, wanted, waveform)
+    return _wide_layout(header, grid, dialect, wanted)
 
 
-def _wide_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted, waveform: bool) -> Layout:
+def _wide_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted) -> Layout:
     sample = grid.sample(header)
     clock: Clock = ()
-    if dialect.timestamp or not dialect.rate_hz:
+    if dialect.timestamp or wanted.waveform or not dialect.rate_hz:
         clock = find_clock(header, sample, dialect)
     if grid.clock and not clock and not dialect.rate_hz:
         clock = tuple(header.matches(grid.clock)[:1])
-    if waveform and not (clock or dialect.rate_hz or grid.rate_hz):
-        clock = find_elapsed(header, sample)
+    channels = [header.find(name) or 0 for name in wanted.channels]
+    if not (clock or dialect.rate_hz or grid.rate_hz):
+        elapsed = find_elapsed(header, sample, wanted.waveform or grid.typed)
+        clock = tuple(
+            at for at in elapsed if at not in channels
+        )  # a monitor may read it as the machine's age
     chosen = dialect.timestamp and len(header.matches(dialect.timestamp)) < 2
     clocks = own_clocks(header, sample, clock) if clock and not chosen else {}
-    channels = [header.find(name) or 0 for name in wanted.channels]
     taken = {*channels, *map(header.find, wanted.worded)}
     own = {clocks[at] for at in taken if at in clocks}
     clock = min(own, default=clock)

@@ -3,6 +3,8 @@
 import functools
 import io
 import itertools
+import math
+import os
 import re
 import struct
 import warnings
@@ -25,6 +27,8 @@ MOST_HELD_BYTES = 1 << 30  # before version 7.3, a file is read whole
 
 _HEAD_BYTES, _MATRIX, _COMPRESSED = 128, 14, 15
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_SPARSE, _OPAQUE, _COMPLEX = 5, 17, 0x800
+_CONTAINERS = {1: 3, 2: 5, 3: 6, 16: 3}  # cell, struct, object and function: the parts before their arrays
 _NUMBER_CLASSES = re.compile(rb"double|single|u?int\d+|logical")
 _DEEPEST = 16  # structs within structs
 _RATE = re.compile(
@@ -42,7 +46,7 @@ def open_table(file: IO[bytes], dialect: Dialect, wanted: tuple[str, ...]) -> It
     with ExitStack() as stack:
         head = file.read(_HEAD_BYTES)
         file.seek(0)
-        if head.startswith(b"MATLAB 7.3"):
+        if head.startswith(b"MATLAB") and head[124:] in (b"\0\x02IM", b"\x02\0MI"):
             import h5py
 
             with damage_reported(KIND):
@@ -66,24 +70,27 @@ def open_table(file: IO[bytes], dialect: Dialect, wanted: tuple[str, ...]) -> It
 
 
 def _unpacked(file: IO[bytes]) -> IO[bytes]:
-    """scipy has no cap, and crashes on a type that it does not know. So the file is looked over first."""
-    data = memoryview(file.read(MOST_HELD_BYTES + 1))
+    """scipy has no cap, and crashes on a damaged head. So the file is looked over first."""
+    data = memoryview(file.read(min(os.fstat(file.fileno()).st_size, MOST_HELD_BYTES + 1)))
+    too_much = EdgeError(
+        f"it holds over {MOST_HELD_BYTES >> 20} MiB; save it with -v7.3, which is read in parts"
+    )
+    if len(data) > MOST_HELD_BYTES:
+        raise too_much
+    if bytes(data[:6]) != b"MATLAB":  # version 4, which is neither packed nor nested
+        return io.BytesIO(data)
     order, whole = "<" if bytes(data[126:128]) == b"IM" else ">", io.BytesIO()
     whole.write(data[:_HEAD_BYTES])
-    for kind, element, body in _elements(data[_HEAD_BYTES:], order) if len(data) <= MOST_HELD_BYTES else ():
+    for kind, element, body in _elements(data[_HEAD_BYTES:], order):
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
             element = memoryview(inflater.decompress(body, MOST_HELD_BYTES + 1 - whole.tell()))
-            if not inflater.eof and not inflater.unconsumed_tail:
-                raise ValueError("it ends early")
+        if whole.tell() + len(element) > MOST_HELD_BYTES:
+            raise too_much
+        if kind == _COMPRESSED and not inflater.eof:
+            raise ValueError("it ends early")
+        _check_parts(element, order, 0)
         whole.write(element)
-        if whole.tell() > MOST_HELD_BYTES:
-            break
-        _check_types(element, order, 0)
-    if max(len(data), whole.tell()) > MOST_HELD_BYTES:
-        raise EdgeError(
-            f"it holds over {MOST_HELD_BYTES >> 20} MiB; save it with -v7.3, which is read in parts"
-        )
     whole.seek(0)
     return whole
 
@@ -101,12 +108,30 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview, m
         data = data[end:]
 
 
-def _check_types(data: memoryview, order: str, depth: int) -> None:
+def _check_parts(data: memoryview, order: str, depth: int) -> None:
+    """Each array must have the parts that its class and size call for."""
     for kind, _, body in _elements(data, order):
-        if kind == _MATRIX and depth < 4 * _DEEPEST:
-            _check_types(body, order, depth + 1)
-        elif kind not in _NUMBER_TYPES:
-            raise ValueError(f"it has a part of type {kind}")
+        if kind != _MATRIX or depth > 4 * _DEEPEST:
+            raise ValueError(f"it has a part of type {kind} in place of an array")
+        if not (parts := list(_elements(body, order))):
+            continue
+        (flags,), arrays = (
+            struct.unpack(f"{order}I4x", parts[0][2]),
+            [part for own, part, _ in parts if own == _MATRIX],
+        )
+        group, plain = flags & 0xFF, sum(own in _NUMBER_TYPES for own, *_ in parts)
+        sound = plain + len(arrays) == len(parts)
+        if group != _OPAQUE:
+            sizes = np.frombuffer(parts[1][2], f"{order}i4").tolist()
+            sound &= len(sizes) >= 2 and min(sizes) >= 0
+            if group in _CONTAINERS:
+                sound &= plain == _CONTAINERS[group] and max(len(arrays), 1) >= math.prod(sizes)
+            else:
+                sound &= not arrays and plain == (6 if group == _SPARSE else 4) + bool(flags & _COMPLEX)
+        if not sound:
+            raise ValueError("an array's head does not fit what follows it")
+        for array in arrays:
+            _check_parts(array, order, depth + 1)
 
 
 def _in_struct(members: dict[str, Any], group: str) -> Iterator[Variable]:

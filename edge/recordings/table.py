@@ -65,11 +65,12 @@ class Recording:
         texts: tuple[str, ...] = (),
         optional: tuple[str, ...] = (),
         codes: Codes | None = None,
+        waveform: bool = False,
     ) -> None:
         self.path = path
         self.timed = False  # whether its times are real ones, from the file or a stated rate
         self._dialect = dialect
-        self._wanted = Wanted(channels, texts, optional, codes or {})
+        self._wanted = Wanted(channels, texts, optional, codes or {}, waveform)
         self._findings = Findings()
         self._last_s = np.nan
         self._step_s: float | None = None

@@ -44,6 +44,8 @@ def train(
     settings: MonitorSettings, files: Iterable[Iterable[Piece]], normal: tuple[str, ...] = ()
 ) -> Trained:
     """`normal` lists the labels that mean healthy, beside "normal" and none at all."""
+    if settings.kind not in TRAINERS:
+        raise EdgeError(f"a {settings.kind} monitor needs no training; run or replay it as it is")
     inputs = tuple(name for name in settings.inputs if name != settings.time_channel)
     placeholders = Placeholders(inputs)
 

@@ -64,7 +64,18 @@ def mat73(path, **variables):
     return path
 
 
-WRITERS = [parquet, tdms, mat5, mat73]
+def mat6(path, **variables):
+    others = {"log": {"note": "ok"}, "cell": np.array([1, "x"], dtype=object), "z": 1j}
+    savemat(path, variables | others, appendmat=False)
+    return path
+
+
+def mat4(path, **variables):
+    savemat(path, variables, format="4", appendmat=False)
+    return path
+
+
+WRITERS = [parquet, tdms, mat4, mat5, mat6, mat73]
 
 
 @pytest.mark.parametrize("writer", WRITERS)

@@ -261,3 +261,50 @@ def test_any_table_is_read_or_refused(tmp_path_factory, head, names, rows):
         assert "any.csv" in str(error)
     else:
         assert all(chunk.block.values.shape == (len(chunk.gaps), 2) for chunk in chunks)
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "step_s"),
+    [
+        ("time", 1e-4, 1e-4),
+        ("t (ms)", 2, 0.002),
+        ("time_s", 600, 600),
+        ("Seconds", 2, 2),
+        ("time", 0.5, 1),
+        ("ts", 5, 1),
+    ],
+)
+def test_a_column_of_seconds_is_used_where_its_unit_is_sure(read, name, step, step_s):
+    found = read(f"{name},x\n" + "".join(f"{n * step:.4f},1\n" for n in range(5)))
+    np.testing.assert_allclose(found.times_s, step_s * np.arange(5))
+
+
+@pytest.mark.parametrize("stamps", ["whole", "start", "first row", "seconds"])
+@pytest.mark.parametrize("rows", [150, 8192])
+def test_snapshots_in_one_table_have_true_times_and_gaps(tmp_path, stamps, rows, monkeypatch):
+    monkeypatch.setattr(table, "CHUNK_ROWS", rows)
+    true_s = NOON + (600 * np.arange(3)[:, None] + np.arange(250) / 100).ravel()
+    starts_s = true_s - true_s % 600
+    written = {
+        "whole": true_s,
+        "start": starts_s,
+        "first row": np.where(true_s % 600, nan, true_s),
+        "seconds": true_s // 1,
+    }
+    path = write_table(tmp_path / "d.csv", time=written[stamps], x=true_s * 0)
+    chunks = list(Recording(path, Dialect(rate_hz=100), ("x",), waveform=True).chunks())
+    np.testing.assert_allclose(np.concatenate([c.block.times_s for c in chunks]), true_s, rtol=0, atol=1e-6)
+    assert np.flatnonzero(np.concatenate([chunk.gaps for chunk in chunks])).tolist() == [250, 500]
+
+
+def test_a_vibration_monitor_needs_a_rate_and_no_training(edge, tmp_path):
+    config = write(tmp_path / "c.toml", '[monitors.m]\nkind = "vibration"\nchannels = ["x"]\nunit = "g"\n')
+    tone = np.sin(2 * np.pi * 100 * np.arange(16_000) / 4000)
+    data = write_table(tmp_path / "d.csv", x=tone)
+    assert edge("replay", config, "m", data).refused("needs its rate; see --rate")
+    assert edge("replay", config, "m", data, "--rate", 1).refused("needs a waveform")
+    assert edge("train", config, "m", data).refused("needs no training")
+    write_table(data, time=NOON + 600 * (np.arange(16_000) // 8000), x=tone)
+    (last,) = edge("replay", config, "m", data, "--rate", 4000, "--last").results
+    assert last["velocity_mm_s"] == pytest.approx(11.04, rel=0.03)
+    assert 600 < last["ts"] / 1000 - NOON <= 602
