@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta
 
 from edge.settings import Settings
-from edge.verdicts import and_list
+from edge.verdicts import FIRST_DATE_S, and_list
 
 
 class ChannelSettings(Settings, frozen=True, kw_only=True):
@@ -19,6 +20,9 @@ class ChannelSettings(Settings, frozen=True, kw_only=True):
 
 
 _PLAIN = ChannelSettings()
+_MONTHS = "January February March April May June July August September October November December"
+_TIME_MATTERS_S, _YEAR_MATTERS_S = 2 * 86_400, 180 * 86_400
+_LAST_DATE_S = 2.5e11  # in the year 9892
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,17 @@ class Wording:
 
     def amount(self, channel: str, value: float, digits: int = 3) -> str:
         return f"{number(value, digits)} {self.unit(channel)}".rstrip()
+
+
+def date_text(utc_s: float, now_s: float) -> str:
+    """Such as "3 March", with the time if it is near now, and the year if it is far. Empty if it is no date."""
+    if not FIRST_DATE_S < utc_s < _LAST_DATE_S:
+        return ""
+    when, apart_s = np.datetime64(int(utc_s), "s").item(), abs(utc_s - now_s)
+    day = f"{when.day} {_MONTHS.split()[when.month - 1]}"
+    if apart_s < _TIME_MATTERS_S:
+        return f"{when.hour:02}:{when.minute:02} UTC on {day}"
+    return day if apart_s < _YEAR_MATTERS_S else f"{day} {when.year}"
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -85,6 +85,16 @@ class Alarm:
         """Whether what it has found could be hidden by losing these."""
         return not self._channels or not self._channels.isdisjoint(channels)
 
+    def known(self) -> tuple[tuple[Cause, ...], tuple[str, ...]]:
+        """The causes and channels that it has announced."""
+        standing = [finding for finding in (self.found, self.blind) if finding.level]
+        causes = self._causes.union(finding.cause for finding in standing)
+        return tuple(sorted(causes)), tuple(sorted(self._channels.union(*(f.suspects for f in standing))))
+
+    def again(self, was: int) -> Change | None:
+        """Its raise once more, if it stands."""
+        return self._change("raise", was, self.worst) if self.level else None
+
     def state(self) -> AlarmState:
         watch_s, maintain_s, act_s = (round(float(delay.run_s), 1) for delay in self._levels)
         announced = tuple(sorted(self._causes)), tuple(sorted(self._channels))
@@ -194,7 +204,7 @@ class Alarm:
         else:
             self.found = structs.replace(self._latest if self._latest.level >= level else before, level=level)
         if level < before.level:
-            return self._lowered(was, before, f"Monitor {self._name} finds nothing wrong any more")
+            return self._lowered(was, before, f"Monitor {self._name} finds the machine well again")
         return self._announce(was) if self.level > was or self._unannounced(self.found) else None
 
     def _announce(self, was: int) -> Change:

@@ -4,11 +4,21 @@ import msgspec
 from msgspec import Struct
 
 from edge.alarms.alarm import AlarmState
+from edge.alarms.answers import AnswerState
 from edge.alarms.rules import Finding
 from edge.alarms.stops import Habits
 from edge.verdicts import ACT, OK, VERDICTS, Verdict
 
 VERSION = 2
+
+
+class Usage(Struct, frozen=True):
+    """A machine's recent duty."""
+
+    at_s: float  # UTC
+    count: float  # of its hours or cycles then
+    seconds: float = 0.0  # sums up to then, in which the past fades
+    used: float = 0.0
 
 
 class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -22,6 +32,8 @@ class Record(Struct, frozen=True, kw_only=True, omit_defaults=True):
     frozen: dict[str, float] = {}
     habits: Habits | None = None
     told_to_learn: bool = False
+    answers: AnswerState = AnswerState()
+    usage: Usage | None = None
 
 
 class _Versioned(Struct):

@@ -2,9 +2,9 @@
 
 import math
 
-import numpy as np
 from msgspec import Struct
 
+from edge.alarms.sentences import Sentence, Sentences
 from edge.errors import SettingError, suggest
 from edge.monitors import Monitor, MonitorSettings
 from edge.monitors.base import LEARNING, OFF, is_healthy
@@ -12,25 +12,13 @@ from edge.monitors.prognosis import DEGRADING, FAILED, Prognoser
 from edge.monitors.results import Health, Prognosis, Result
 from edge.monitors.sensors import DEVIATING
 from edge.monitors.states import UNKNOWN
-from edge.verdicts import (
-    ACT,
-    FIRST_DATE_S,
-    MAINTAIN,
-    NO_DATA,
-    OK,
-    VERDICTS,
-    WATCH,
-    Cause,
-    and_list,
-    life_text,
-)
-from edge.wording import Wording
+from edge.verdicts import ACT, MAINTAIN, NO_DATA, OK, VERDICTS, WATCH, Cause
+from edge.wording import Wording, date_text
 
 MOST_SUSPECTS = 64
 
 # Unless the config gives lives: the share of the whole life that is left before `jitp`, for each verdict.
 _SHARES_LEFT = (0.25, 0.1, 0.02)
-_FIRST_DATE_MS = 1000 * FIRST_DATE_S
 _HEALTHY_CLASSES = ("ok", "good", "healthy")
 
 
@@ -39,6 +27,7 @@ class Finding(Struct, frozen=True):
     why: str = ""
     cause: Cause = "machine"
     suspects: tuple[str, ...] = ()
+    since_s: float | None = None  # UTC
 
 
 NOTHING = Finding()
@@ -48,36 +37,54 @@ def check_alarm(settings: MonitorSettings, monitor: Monitor) -> None:
     alarm = settings.alarm
     if not isinstance(monitor, Prognoser) and any(limit is not None for limit in alarm.limits):
         raise SettingError("alarm", "sets a remaining life, which only a prognosis has; see alarm.states")
-    # A model that is learnt afresh loses its named faults, and that must not keep the daemon from starting.
-    for state in () if settings.learns else alarm.states:
+    # Faults that people name come and go, and that must not keep the daemon from starting.
+    may_be_named = settings.learns or (settings.kind == "states" and "accept" in settings.commands)
+    for state in () if may_be_named else alarm.states:
         if state not in monitor.states:
             raise SettingError(f"alarm.states.{state}", f"is not a state; {suggest(state, monitor.states)}")
 
 
+def healthy_states(settings: MonitorSettings, monitor: Monitor) -> tuple[str, ...]:
+    classes = _HEALTHY_CLASSES if settings.label_codes else ()
+    return tuple(state for state in monitor.states if is_healthy(state, classes)) or monitor.states[:1]
+
+
 class Rules:
-    def __init__(self, name: str, settings: MonitorSettings, monitor: Monitor) -> None:
-        self._name, self._monitor, self._alarm = name, monitor, settings.alarm
-        self._wording = Wording()
+    def __init__(self, settings: MonitorSettings, monitor: Monitor, wording: Wording) -> None:
+        self._monitor, self._alarm, self._wording = monitor, settings.alarm, wording
+        self._sentences = Sentences(settings, monitor, wording)
         self._channels = settings.channels[:MOST_SUSPECTS]
-        classes = _HEALTHY_CLASSES if settings.label_codes else ()
-        healthy = [state for state in monitor.states if is_healthy(state, classes)] or monitor.states[:1]
         self._levels = (
             dict.fromkeys(monitor.states, ACT)
             | {UNKNOWN: MAINTAIN, DEVIATING: MAINTAIN}
-            | dict.fromkeys((*healthy, OFF, LEARNING), OK)
+            | dict.fromkeys((*healthy_states(settings, monitor), OFF, LEARNING), OK)
             | {state: VERDICTS.index(verdict) for state, verdict in self._alarm.states.items()}
         )
+        self._utc_s = math.nan  # of the result in hand
+        self._since_s: float | None = None  # when the present run of findings began
 
-    def assess(self, result: Result, standing: Finding) -> Finding | None:
+    def assess(self, result: Result, standing: Finding, utc_s: float) -> Finding | None:
         """None if the result is no evidence either way. What is `standing` is let go only by a clear margin."""
         if result.quality in NO_DATA or result.headline == LEARNING:
             return None
         if self._monitor.stopped or self._monitor.undecided:
             return None
+        self._utc_s, self._since_s = utc_s, standing.since_s or self._since_s or utc_s
         if (own := self._monitor.judgement(self._wording, standing.level)) is not None:
-            why = f"{own.what}. {own.next_step}"
-            return Finding(own.level, why, "machine", own.suspects) if own.level else NOTHING
-        return self._of_state(result, standing) if type(result) is Health else self._of_life(result, standing)
+            sentence = Sentence(own.what, own.next_step)
+            finding = self._finding(own.level, sentence, "machine", own.suspects) if own.level else NOTHING
+        elif type(result) is Health:
+            finding = self._of_state(result, standing)
+        else:
+            finding = self._of_life(result, standing)
+        if not finding.level:
+            self._since_s = None
+        return finding
+
+    def _finding(self, level: int, sentence: Sentence, cause: Cause, suspects: tuple[str, ...]) -> Finding:
+        since = date_text(self._since_s, self._utc_s) if self._since_s else ""
+        what = f"{sentence.what}, since {since}" if since else sentence.what
+        return Finding(level, f"{what}. {sentence.next_step}".rstrip(". "), cause, suspects, self._since_s)
 
     def _of_state(self, result: Health, standing: Finding) -> Finding:
         state, level = result.state, self._levels[result.state]
@@ -88,24 +95,29 @@ class Rules:
                 return NOTHING
             doubt = sum(p for name, p in result.p.items() if self._levels[name] != OK)
             return standing if doubt > 0.5 - self._alarm.hysteresis else NOTHING
-        suspects = tuple(result.suspects or ())
-        if suspects and isinstance(result.drift, float) and isinstance(result.drift_since, int):
-            why = _drifting(suspects, result.drift, result.drift_since)
-            return Finding(level, why, "sensor" if result.cause == "sensor" else "machine", suspects)
-        if result.cause == "sensor":
-            return Finding(level, _check_sensor(result, suspects), "sensor", suspects)
         if state not in (UNKNOWN, DEVIATING):
-            return Finding(level, f"Monitor {self._name} recognises {state}")
-        mostly = f", mostly in {and_list(suspects[:3])}" if suspects else ""
-        why = f"Monitor {self._name} sees behaviour unlike any that it has learnt{mostly}"
-        return Finding(level, why, "machine", suspects)
+            return self._finding(level, self._sentences.of_fault(result, level), "machine", ())
+        if isinstance(result.drift_since, int):
+            self._since_s = result.drift_since / 1000
+        cause: Cause = "sensor" if result.cause == "sensor" else "machine"
+        return self._finding(
+            level, self._sentences.of_deviation(result, level), cause, tuple(result.suspects or ())
+        )
 
     def _of_life(self, result: Result, standing: Finding) -> Finding:
-        assert isinstance(result, Prognosis) and isinstance(self._monitor, Prognoser)
-        if result.outlook == FAILED:
-            return Finding(ACT, f"Monitor {self._name} finds that no life is left", "machine", self._channels)
-        if (left := result.jitp) is None:
+        assert isinstance(result, Prognosis)
+        failed = result.outlook == FAILED
+        if (level := ACT if failed else self._level_of_life(result, standing)) == OK:
             return NOTHING
+        if not failed:  # a forecast is about the future, and a limit has been reached only from when it was
+            self._since_s = None
+        sentence = self._sentences.of_life(result, level, self._utc_s)
+        return self._finding(level, sentence, "machine", self._channels)
+
+    def _level_of_life(self, result: Prognosis, standing: Finding) -> int:
+        assert isinstance(self._monitor, Prognoser)
+        if (left := result.jitp) is None:
+            return OK
         limits: tuple[float | None, ...] = self._alarm.limits
         if all(limit is None for limit in limits) and result.outlook == DEGRADING:
             limits = tuple(share * (self._monitor.age + left) for share in _SHARES_LEFT)
@@ -114,28 +126,4 @@ class Rules:
             deadband = self._alarm.hysteresis if reached <= standing.level else 0.0
             if limit is not None and left <= limit * (1 + deadband):
                 level = reached
-        if level == OK:
-            return NOTHING
-        soonest = life_text(left, result.unit)
-        if result.rul is None:
-            why = f"sees a risk of failure within {soonest}"
-        else:
-            why = f"expects failure in about {life_text(result.rul, result.unit)}; plan for {soonest}"
-        return Finding(level, f"Monitor {self._name} {why}", "machine", self._channels)
-
-
-def _drifting(suspects: tuple[str, ...], size: float, since_ms: int) -> str:
-    day = np.datetime64(since_ms, "ms").astype("datetime64[D]")
-    since = f"since {day}" if since_ms > _FIRST_DATE_MS else "for some time"
-    side = "above" if size > 0 else "below"
-    why = f"{suspects[0]} is {abs(size):.3g} {side} what is expected, and has been drifting {since}"
-    return f"{why}; {and_list(suspects[1:])} too" if suspects[1:] else why
-
-
-def _check_sensor(result: Health, suspects: tuple[str, ...]) -> str:
-    assert result.reading and result.estimate
-    first, others = suspects[0], suspects[1:]
-    reading = result.reading[first]
-    reads = f"{reading:.4g}" if reading is not None and math.isfinite(reading) else "nothing"
-    why = f"Check sensor {first}, which reads {reads} and should read {result.estimate[first]:.4g}"
-    return f"{why}, and {and_list(others, most=8)} too" if others else why
+        return level

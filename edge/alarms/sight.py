@@ -4,7 +4,7 @@ import math
 
 from edge.alarms.rhythm import Rhythm
 from edge.cadence import USUAL_INTERVALS
-from edge.verdicts import and_list
+from edge.wording import Wording
 
 BLIND_S = 600.0  # or USUAL_INTERVALS of the readings, if that is longer
 _SLOWEST_INTERVAL_S = 86_400.0  # assumed of a source that has spoken, but not yet shown its rhythm
@@ -70,7 +70,9 @@ class Sight:
             return math.inf
         return min(self._deadlines(arrivals, given_s).values(), default=math.inf) - self._clock_s
 
-    def overdue(self, arrivals: Rhythm, given_s: float | None) -> tuple[str, tuple[str, ...]]:
+    def overdue(
+        self, arrivals: Rhythm, given_s: float | None, wording: Wording
+    ) -> tuple[str, tuple[str, ...]]:
         """Call it when that time has come. Returns what is wrong, and with which channels."""
         if self.reason:
             self._told, self.lost = True, set(self._channels)
@@ -80,7 +82,10 @@ class Sight:
         self.lost |= {name for name, deadline_s in deadlines.items() if deadline_s <= first_s}
         names = tuple(name for name in self._unseen if name in self.lost)
         complaint = self._unseen[names[0]]
-        return f"{complaint} {and_list([name for name in names if self._unseen[name] == complaint])}", names
+        return (
+            f"{complaint} {wording.names([name for name in names if self._unseen[name] == complaint])}",
+            names,
+        )
 
     def _deadlines(self, arrivals: Rhythm, given_s: float | None) -> dict[str, float]:
         usual_s = max(self._sights.usual_s, arrivals.usual_s)

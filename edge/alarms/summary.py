@@ -5,6 +5,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from edge.alarms.alarm import Alarm
+from edge.alarms.answers import Answers
 from edge.monitors.base import LEARNING
 from edge.monitors.results import Health, Prognosis, Quality, Result, worst
 from edge.settings import SECONDS
@@ -23,6 +24,11 @@ class Summary(Struct, frozen=True, kw_only=True):
     unit: str | None
     stopped: bool
     alarms: list[str]
+    rul_date: int | None
+    acknowledged: bool
+    unanswered: list[str]
+    shelved: list[str]
+    shelved_until: int | None
 
 
 class Standing(NamedTuple):
@@ -30,24 +36,31 @@ class Standing(NamedTuple):
 
     name: str
     alarm: Alarm
+    answers: Answers
     result: Result | None  # until it has had a reading, or gone stale
     trouble: str  # with its data, to follow "Monitor NAME"
     age: float  # of a prognosis
 
 
 def summarise(monitors: list[Standing], stopped: bool) -> Summary:
+    """Of alarms that are equally bad, it tells of one that nobody has answered."""
     alarm = max(
-        (monitor.alarm.worst for monitor in monitors), key=lambda found: (found.level, found.cause != "data")
+        monitors, key=lambda m: (m.alarm.level, not m.answers.answered, m.alarm.worst.cause != "data")
+    ).alarm.worst
+    alarms = sorted(
+        (monitor for monitor in monitors if monitor.alarm.level), key=lambda monitor: monitor.name
     )
+    unanswered = [monitor.name for monitor in alarms if not monitor.answers.answered]
+    shelves = {monitor.name: monitor.answers.shelf.until_s for monitor in monitors if monitor.answers.shelf}
     results = [monitor.result for monitor in monitors if monitor.result]
     quality = worst(*(result.quality for result in results)) if results else "stale"
     life = _shortest_life(monitors)
     if not alarm.level:
         why = _reassurance(monitors, stopped, life)
     elif stopped:
-        why = f"{alarm.why}; the machine is stopped"
+        why = f"{alarm.why}. The machine is stopped"
     elif alarm.cause != "data" and (quality in NO_DATA or any(m.alarm.blind.level for m in monitors)):
-        why = f"{alarm.why}; some data is missing"
+        why = f"{alarm.why}. Some data is missing"
     else:
         why = alarm.why
     return Summary(
@@ -59,7 +72,12 @@ def summarise(monitors: list[Standing], stopped: bool) -> Summary:
         rul_hi=life.rul_hi if life else None,
         unit=life.unit if life else None,
         stopped=stopped,
-        alarms=sorted(monitor.name for monitor in monitors if monitor.alarm.level),
+        alarms=[monitor.name for monitor in alarms],
+        rul_date=life.rul_date if life and isinstance(life.rul_date, int) else None,
+        acknowledged=bool(alarms) and not unanswered,
+        unanswered=unanswered,
+        shelved=sorted(shelves),
+        shelved_until=round(1000 * min(shelves.values())) if shelves else None,
     )
 
 
@@ -76,7 +94,7 @@ def _reassurance(monitors: list[Standing], stopped: bool, life: Prognosis | None
     for monitor in monitors:
         if monitor.alarm.pending:
             return f"Monitor {monitor.name} has seen a change, and is waiting to see if it lasts"
-    for name, _, result, *_ in monitors:
+    for name, _, _, result, *_ in monitors:
         if result is None or result.quality in NO_DATA:
             return f"Monitor {name} is waiting for a reading"
         if result.headline == LEARNING:

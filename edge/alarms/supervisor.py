@@ -8,17 +8,27 @@ import math
 from typing import NamedTuple
 
 from edge.alarms.alarm import Alarm, Change
+from edge.alarms.clock import UtcClock
 from edge.alarms.record import Record
 from edge.alarms.rhythm import Rhythm
 from edge.alarms.rules import Finding, Rules
 from edge.alarms.sight import SILENT, Sight
 from edge.cadence import USUAL_INTERVALS
 from edge.monitors import MonitorSettings, Result
+from edge.wording import Wording, date_text
 
 STALE_S = 5.0  # at the soonest, unless the config says
 
 _ROUNDING_S = 1e-4
 _WORTH_SAVING_S = 60.0  # of blindness
+# What to do about each kind of blindness, by how its reason starts.
+_NEXT_STEPS = {
+    SILENT: "Check the sensor's power, cable and link",
+    "has ": "Check the sensor and its wiring",
+    "says that the machine is off": "Check that its sensor has not come loose",
+    "cannot use its readings": "Check those readings; after a repair, tell it to reset",
+    "": "See the problems in the node's status",
+}
 
 
 class Look(NamedTuple):
@@ -26,6 +36,7 @@ class Look(NamedTuple):
 
     result: Result
     data_s: float  # on the source's clock
+    utc_s: float
     blind: str  # why it saw nothing, to follow "Monitor NAME"
     unseen: dict[str, str]  # channels that it did without, each with its complaint
     doubted: bool  # it may be blind, and that is not yet decided
@@ -33,8 +44,15 @@ class Look(NamedTuple):
 
 class Supervisor:
     def __init__(
-        self, name: str, settings: MonitorSettings, stale_after_s: float | None, record: Record, now: float
+        self,
+        name: str,
+        settings: MonitorSettings,
+        stale_after_s: float | None,
+        record: Record,
+        clock: UtcClock,
+        now: float,
     ) -> None:
+        self._clock, self._wording = clock, Wording()
         self.alarm = Alarm(name, settings.alarm, record.alarm)
         self.silent = False
         self.clock_s = 0.0  # the time that it has counted in all
@@ -56,7 +74,12 @@ class Supervisor:
 
     @property
     def finds_fault(self) -> bool:
-        return bool(self.alarm.found.level or (self._finding and self._finding.level))
+        return bool(self.alarm.found.level) or self.sees_fault
+
+    @property
+    def sees_fault(self) -> bool:
+        """In the latest result."""
+        return bool(self._finding and self._finding.level)
 
     @property
     def blindness(self) -> str:
@@ -84,6 +107,9 @@ class Supervisor:
             self._stale_at = self._arrivals.last + self._patience_s
         self._note(self.alarm.apply(settings.alarm), now)
 
+    def speak(self, wording: Wording) -> None:
+        self._wording = wording
+
     def arrived(self, now: float) -> None:
         if now > self._stale_at + _ROUNDING_S:
             self.catch_up(now, ends_in_look=True)
@@ -110,7 +136,7 @@ class Supervisor:
         hidden = bool(look.unseen) and self.alarm.may_rest_on(look.unseen.keys())
         trusted = look.result.quality == "good" or bool(look.unseen)
         self._may_lower = trusted and not (look.blind or look.doubted or hidden)
-        self._finding = rules.assess(look.result, self.alarm.found)
+        self._finding = rules.assess(look.result, self.alarm.found, look.utc_s)
         self._observe()
         self._run(0.0, now)
 
@@ -129,6 +155,9 @@ class Supervisor:
     def clear(self, why: str, now: float, blindness_too: bool = False) -> None:
         self._finding = None
         self._note(self.alarm.clear(why, blindness_too), now)
+
+    def raise_again(self, was: int, now: float) -> None:
+        self._note(self.alarm.again(was), now)
 
     def adopt(self, finding: Finding, now: float) -> None:
         self._note(self.alarm.adopt(finding), now)
@@ -192,8 +221,12 @@ class Supervisor:
                 return
 
     def _raise_blind(self, at: float) -> None:
-        reason, channels = self._sight.overdue(self._arrivals, self._settings.alarm.data_after_s)
-        self._note(self.alarm.lose_sight(f"Monitor {self._name} {reason}", channels), at)
+        sight, utc_s = self._sight, self._clock.at(at)
+        reason, channels = sight.overdue(self._arrivals, self._settings.alarm.data_after_s, self._wording)
+        since = date_text(utc_s - sight.blind_s, utc_s) if sight.reason == SILENT else ""
+        next_step = next(step for start, step in _NEXT_STEPS.items() if reason.startswith(start))
+        why = f"Monitor {self._name} {reason}{f', since {since}' if since else ''}. {next_step}"
+        self._note(self.alarm.lose_sight(why, channels), at)
 
     def _note(self, change: Change | None, at: float) -> None:
         if change is not None:

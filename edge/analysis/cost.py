@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edge.alarms.clock import UtcClock
 from edge.alarms.record import VERSION, Record
 from edge.config import Config
 from edge.engine.outputs import Output, Reported
 from edge.engine.pipeline import Pipeline
 from edge.engine.point import Point
+from edge.engine.teacher import Teacher
 from edge.monitors.base import EACH
 from edge.monitors.baseline import Baseline
 from edge.monitors.degradation import DegradationSettings
@@ -114,7 +116,8 @@ def _feeder(
         if isinstance(output, Reported):
             encode_message(envelope(output.result.fields(), 0.0, 0, 0))
 
-    point = Point(config, config.point(name), pipeline, Record(version=VERSION, asset=""), publish, 0.0)
+    record = Record(version=VERSION, asset="")
+    point = Point(config, config.point(name), pipeline, record, Teacher(), publish, UtcClock(), 0.0)
 
     def prepare(turn: int) -> Callable[[], object]:
         count = np.arange(turn * rows, (turn + 1) * rows, dtype=np.float64)

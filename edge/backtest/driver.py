@@ -47,8 +47,11 @@ class Driver:
         now: float,
         take: Callable[[Output], None],
         keep: Callable[[Fit, Model], None],
+        epoch_s: float = 0.0,
     ) -> None:
+        """`epoch_s`, added to `now`, gives UTC."""
         self.engine, self.now = Engine(), now
+        self.engine.clock.set(0.0, epoch_s)
         self._take, self._keep = take, keep
         self.configure(config, storage)
 

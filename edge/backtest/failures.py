@@ -40,7 +40,7 @@ class FailureLog:
     def __init__(self, path: Path, dialect: Dialect) -> None:
         self._path = path
         self._entries = sorted(read_log(path, dialect), key=lambda entry: entry.time_s)
-        self._machines = list({_plain(e.machine): e.machine for e in self._entries if e.machine}.values())
+        self._machines = list({plain_name(e.machine): e.machine for e in self._entries if e.machine}.values())
         self._used: set[str] = set()
 
     @property
@@ -52,7 +52,7 @@ class FailureLog:
         """What the log calls a machine that goes by these names. It need not match if it is `alone` in both."""
         for name in names:
             for machine in self._machines:
-                if _plain(machine) == _plain(name):
+                if plain_name(machine) == plain_name(name):
                     return machine
         if alone and len(self._machines) > 1:
             raise EdgeError(
@@ -63,7 +63,9 @@ class FailureLog:
 
     def score(self, timeline: Timeline, machine: str, window_s: float | None) -> Score:
         self._used.add(machine)
-        failures = [entry for entry in self._entries if _plain(entry.machine) in ("", _plain(machine))]
+        failures = [
+            entry for entry in self._entries if plain_name(entry.machine) in ("", plain_name(machine))
+        ]
         if failures and is_date(failures[0].time_s) != is_date(timeline.start_s):
             dated, other = ("it", "the readings") if is_date(failures[0].time_s) else ("the readings", "it")
             raise EdgeError(f"{self._path}: there are dates in {dated} and none in {other}; see --timestamp")
@@ -95,6 +97,6 @@ class FailureLog:
         )
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """As people vary it: `Pump 1`, `pump-1`."""
     return re.sub(r"[\s_.-]+", "", unicodedata.normalize("NFKC", name).casefold())

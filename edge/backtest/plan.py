@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from edge.alarms.rules import check_alarm
 from edge.analysis.dataset import Dataset
+from edge.backtest.answers import AnswerLog
 from edge.backtest.evidence import Gallery
 from edge.backtest.history import read_history
 from edge.backtest.run import Run
@@ -78,6 +79,7 @@ def backtest(
     asset: str | None,
     tell: Callable[[Fields], None],
     gallery: Gallery | None,
+    answers: AnswerLog | None = None,
 ) -> list[Timeline]:
     """`asset` names the machine that the files are of. Each event is passed to `tell`."""
     streams = [
@@ -94,7 +96,9 @@ def backtest(
         }
         title = functools.partial(_title, second.run, len({settings.asset for settings in own.values()}) > 1)
         shown = gallery if len(runs) < MOST_ILLUSTRATED else None
-        runs[key] = Run(dataclasses.replace(config, monitors=own), models, second, title, tell, shown)
+        runs[key] = Run(
+            dataclasses.replace(config, monitors=own), models, second, title, tell, shown, answers
+        )
 
     problems = [problem for run in runs.values() for problem in run.finish()]
     paths = listing(str(path) for data in datasets.values() for path in data.paths)

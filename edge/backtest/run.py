@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from edge.alarms.supervisor import STALE_S
 from edge.analysis.timing import date_text
+from edge.backtest.answers import AnswerLog, Player
 from edge.backtest.driver import Driver, NoPast
 from edge.backtest.evidence import Collector, Gallery
 from edge.backtest.history import Second
@@ -33,7 +34,9 @@ class Run:
         title: Callable[[str], str],
         tell: Callable[[Fields], None],
         gallery: Gallery | None,
+        answers: AnswerLog | None = None,
     ) -> None:
+        self._player = Player(answers, first.time_s) if answers else None
         self.timelines: dict[str, Timeline] = {}
         self.steps_back = 0
         self._title, self._tell, self._gallery = title, tell, gallery
@@ -58,7 +61,10 @@ class Run:
         """The last results stand for as long as they would have live. Returns the problems that remain."""
         self._feed(self._waiting)
         driver, end_s = self._driver, self._time_s
-        driver.advance(driver.now + max(self._step_s, STALE_S))
+        until = driver.now + max(self._step_s, STALE_S)
+        if self._player:
+            self._player.play_before(until - self._shift_s, self._shift_s, driver, self._title)
+        driver.advance(until)
         for timeline in self.timelines.values():
             timeline.finish(max([end_s, *(episode.start_s for episode in timeline.episodes[-1:])]))
         for collector in self._collectors.values():
@@ -89,7 +95,10 @@ class Run:
             self._shift_s = max(driver.now + self._step_s - time_s, 0.0)
         elif step_s:
             self._step_s = min(step_s, 2 * self._step_s or step_s)
+        if self._player:
+            self._player.play_before(time_s, self._shift_s, driver, self._title)
         self._time_s = time_s
+        driver.engine.clock.set(self._shift_s, 0.0)
         driver.feed(source, second.block, time_s + self._shift_s)
         if self._rearranged:
             self._meet_points()
@@ -127,6 +136,8 @@ class Run:
                 time_s, timeline = at - self._shift_s, self._timeline(point.asset)
                 timeline.note(point.monitor, change, time_s)
                 self._follow(point)
+                if output.is_held:
+                    return
                 fields = {"asset": timeline.asset, **change.fields(point.monitor, None)}
                 self._tell(envelope(fields, time_s, boot=0, seq=self._sent[point.asset]))
                 self._sent[point.asset] += 1

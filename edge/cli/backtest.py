@@ -7,6 +7,7 @@ from pathlib import Path
 
 from edge.analysis.dataset import Dataset
 from edge.analysis.timing import date_text
+from edge.backtest.answers import AnswerLog, obedient
 from edge.backtest.evidence import Gallery
 from edge.backtest.failures import FailureLog
 from edge.backtest.history import machine_name
@@ -34,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="how long before a failure an alarm counts as a warning (default: 30d, or a tenth of the history)",
     )
+    parser.add_argument(
+        "--answers", type=Path, metavar="FILE", help="a table of people's answers and repairs"
+    )
     parser.add_argument("--asset", metavar="NAME", help="what the machine in the files is called")
     add_report_arguments(parser, "CONFIG-backtest-report.html beside the config")
     add_reading_arguments(parser)
@@ -49,16 +53,17 @@ def run(arguments: argparse.Namespace) -> None:
     config = file.load_offline()
     files = files_by_source(config, arguments.files)
     config = narrowed(config, list(files))
+    config = obedient(config) if arguments.answers else config
     datasets = {source: _dataset(config, source, paths, arguments) for source, paths in files.items()}
     if arguments.label and not any(dataset.label for dataset in datasets.values()):
         log.warning("--label has no effect, since only a classifier learns from labels")
     paths = [path for own in files.values() for path in own]
     models = [ModelFiles(file).trained(name, settings) for name, settings in config.monitors.items()]
-    inputs = [file.path, *paths, *models, *filter(None, [arguments.failures])]
+    inputs = [file.path, *paths, *models, *filter(None, [arguments.failures, arguments.answers])]
     report = report_path(arguments, file.path.with_name(f"{file.path.stem}-backtest-report.html"), inputs)
-    failures = (
-        FailureLog(arguments.failures, next(iter(datasets.values())).dialect) if arguments.failures else None
-    )
+    dialect = next(iter(datasets.values())).dialect
+    failures = FailureLog(arguments.failures, dialect) if arguments.failures else None
+    answers = AnswerLog(arguments.answers, dialect, config) if arguments.answers else None
 
     gallery = Gallery()
     timelines = backtest(
@@ -68,8 +73,13 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.asset,
         lambda event: print(to_json(event).decode()),
         gallery if report else None,
+        answers,
     )
     sys.stdout.flush()
+    if answers and answers.unplayed:
+        log.warning(
+            "%s: rows of other machines or from outside the history: %d", answers.path, answers.unplayed
+        )
     alone = len(timelines) == 1 and not arguments.asset
     machines = []
     for timeline in timelines:
@@ -95,7 +105,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _dataset(config: Config, source: str, paths: list[Path], arguments: argparse.Namespace) -> Dataset:
     """A classifier leads, since its labels are read in a way of their own."""
-    readers = [settings for settings in config.monitors.values() if settings.source == source]
-    lead = max(readers, key=lambda settings: bool(settings.label_codes))
+    lead = max(config.readers(source), key=lambda settings: bool(settings.label_codes))
     label = arguments.label if lead.label_codes else None
     return dataset_for(lead, config.sources[source], paths, arguments, label, config.wanted(source), readers)

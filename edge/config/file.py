@@ -1,6 +1,8 @@
 """Reads the TOML config."""
 
+import dataclasses
 import importlib.util
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,10 +21,13 @@ from edge.mqtt.publisher import UplinkSettings
 from edge.settings import check_topic_level, read_kind, read_settings, require_table
 from edge.sources import SOURCES, SourceSettings
 from edge.verdicts import AlarmSettings
+from edge.wording import ChannelSettings, Wording
+
+log = logging.getLogger(__name__)
 
 _SERVICE_CONFIG, _SERVICE_STATE = Path("/etc/edge/edge.toml"), "/var/lib/edge"
 _UNNAMED_SOURCE, _UNNAMED_ASSET = "files", "machine"
-_SECTIONS = ("node", "mqtt", "sources", "monitors")
+_SECTIONS = ("node", "mqtt", "sources", "monitors", "channels")
 
 
 class ConfigFile:
@@ -71,37 +76,94 @@ class ConfigFile:
             given = _SERVICE_STATE  # so that commands find what the service keeps
         return self.node().state_dir or Path(given or self.path.with_name(f"{self.path.stem}.state"))
 
+    def wording(self) -> Wording:
+        tables = self._tables.get("channels", {})
+        place = f"{self.path}: channels"
+        return Wording(
+            {
+                name: read_settings(tables[name], ChannelSettings, f"{place}.{name}")
+                for name in self.names("channels")
+            }
+        )
+
     def load(self) -> Config:
         """The whole config, for the daemon."""
         node, sources, monitors = self.node(), self._sources(), self.monitors()
-        self._check_wiring(monitors, sources, live=True)
+        upstream = self.upstream()
+        self._follow_chains(monitors, upstream)
         tables = {name: self._entry("monitors", name)[0] for name in monitors}
-        return Config(node, self.mqtt(), sources, monitors, self.state_dir(), tables)
+        config = Config(
+            node, UplinkSettings(), sources, monitors, self.state_dir(), tables, self.wording(), upstream
+        )
+        self._check_wiring(config, live=True)
+        return dataclasses.replace(config, mqtt=self.mqtt())
 
     def load_offline(self) -> Config:
         """For files to stand in for its sources. It needs no broker, and may leave out the source and the asset."""
         sources, monitors = self._sources() or {_UNNAMED_SOURCE: SourceSettings(kind="file")}, self.monitors()
-        for name, settings in monitors.items():
+        upstream = self.upstream()
+        for name in monitors.keys() - upstream.keys():
+            settings = monitors[name]
             source = settings.source if self.names("sources") else None
             only = next(iter(sources)) if len(sources) == 1 else None
             monitors[name] = replace(settings, asset=settings.asset or _UNNAMED_ASSET, source=source or only)
-        self._check_wiring(monitors, sources, live=False)
-        return Config(self.node(), UplinkSettings(), sources, monitors, self.state_dir(), {})
+        self._follow_chains(monitors, upstream)
+        config = Config(
+            self.node(), UplinkSettings(), sources, monitors, self.state_dir(), {}, self.wording(), upstream
+        )
+        self._check_wiring(config, live=False)
+        return config
+
+    def upstream(self) -> dict[str, str]:
+        """The monitors whose `source` is another monitor. A source of the same name comes first."""
+        monitors, sources = self.names("monitors"), self.names("sources")
+        named = {name: self._entry("monitors", name)[0].get("source") for name in monitors}
+        if not sources:  # files stand in, and a source that has been left out may be its monitor's namesake
+            named = {name: own for name, own in named.items() if own != name}
+        return {name: own for name, own in named.items() if own in monitors and own not in sources}
+
+    def chain(self, name: str) -> list[str]:
+        """From the monitor that reads the source, down to this one."""
+        upstream, chain = self.upstream(), [name]
+        while chain[0] in upstream:
+            if upstream[chain[0]] in chain:
+                loop = " reads ".join([*reversed(chain), upstream[chain[0]]])
+                raise EdgeError(
+                    f"{self.path}: monitors.{name}.source makes a loop: {loop}; one must read a source"
+                )
+            chain.insert(0, upstream[chain[0]])
+        return chain
 
     def _sources(self) -> dict[str, SourceSettings]:
         return {name: self.source(name) for name in self.names("sources")}
 
-    def _check_wiring(
-        self, monitors: dict[str, MonitorSettings], sources: dict[str, SourceSettings], live: bool
-    ) -> None:
-        wiring = {(settings.source, settings.asset) for settings in monitors.values()}
-        for name, settings in monitors.items():
+    def _follow_chains(self, monitors: dict[str, MonitorSettings], upstream: dict[str, str]) -> None:
+        """Each monitor that reads another gets the source and the asset at the head of its chain."""
+        chains = {name: self.chain(name) for name in upstream}
+        for name, chain in chains.items():
+            own, head, read = monitors[name], monitors[chain[0]], monitors[chain[-2]]
             with self.within(f"monitors.{name}"):
-                _check_monitor(settings, sources, live)
+                _check_reader(own, chain[-2], read.figure_names, head.asset)
+                monitors[name] = replace(own, source=head.source, asset=head.asset)
+
+    def _check_wiring(self, config: Config, live: bool) -> None:
+        wiring = {(settings.source, settings.asset) for settings in config.monitors.values()}
+        for name in sorted(config.monitors, key=lambda name: name in config.upstream):
+            settings = config.monitors[name]
+            with self.within(f"monitors.{name}"):
+                _check_monitor(config, name, live)
                 if settings.asset != EACH and (settings.source, EACH) in wiring:
                     raise SettingError(
                         "source", "is sorted by asset for another monitor; give this one its own"
                     )
+        read = {channel for settings in config.monitors.values() for channel in settings.inputs}
+        for name in config.wording.channels.keys() - read:
+            log.warning(
+                "%s: channels.%s has no effect, since no monitor reads it; %s",
+                self.path,
+                name,
+                suggest(name, read),
+            )
 
     def monitors(self) -> dict[str, MonitorSettings]:
         if not self.names("monitors"):
@@ -139,7 +201,25 @@ def read_monitor(table: dict[str, Any], place: str, folder: Path = Path()) -> Mo
     return read_settings(table, cls, place, folder, **ready)
 
 
-def _check_monitor(monitor: MonitorSettings, sources: dict[str, SourceSettings], live: bool) -> None:
+def _check_reader(
+    reader: MonitorSettings, upstream: str, figures: tuple[str, ...], asset: str | None
+) -> None:
+    if not figures:
+        raise SettingError("source", f"is the monitor {upstream}, which has no figures for others to read")
+    for name in reader.channels:
+        if name not in figures:
+            raise SettingError(
+                "channels",
+                f"has {name!r}, which is no figure of monitor {upstream}; {suggest(name, figures)}",
+            )
+    if reader.asset not in (None, asset) and asset not in (None, _UNNAMED_ASSET):
+        raise SettingError(
+            "asset", f"is {reader.asset!r}, but monitor {upstream} is on {asset!r}; leave it out"
+        )
+
+
+def _check_monitor(config: Config, name: str, live: bool) -> None:
+    monitor, sources = config.monitors[name], config.sources
     if monitor.asset is None:
         raise SettingError("asset", "is missing; name the machine, for its topics")
     if monitor.source not in sources:
@@ -152,12 +232,12 @@ def _check_monitor(monitor: MonitorSettings, sources: dict[str, SourceSettings],
         )
     if monitor.learns and importlib.util.find_spec("sklearn") is None:
         raise SettingError("learn", "needs scikit-learn; install edge-phm with its [train] extra")
-    if (rate_hz := sources[monitor.source].rate_hz) is not None:
+    if (rate_hz := sources[monitor.source].rate_hz) is not None and name not in config.upstream:
         monitor.check_rate(rate_hz)
     offered = sources[monitor.source].offered
-    for name in monitor.inputs:
-        if offered and name not in offered:
-            key = "time" if name == monitor.time_channel else "channels"
+    for channel in config.from_source(name):
+        if offered and channel not in offered:
+            key = "time" if channel == monitor.time_channel else "channels"
             raise SettingError(
-                key, f"has {name!r}, which source {monitor.source} lacks; {suggest(name, offered)}"
+                key, f"has {channel!r}, which source {monitor.source} lacks; {suggest(channel, offered)}"
             )

@@ -2,7 +2,7 @@
 
 import functools
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from edge.mqtt.publisher import UplinkSettings
 from edge.samples import Codes
 from edge.settings import NotNegative, Settings, check_topic_level
 from edge.sources import SourceSettings
+from edge.wording import Wording
 
 _FLEET_SHARES = 8  # all the assets of one monitor together take as much as this many single ones
 
@@ -53,6 +54,9 @@ class Config:
     monitors: dict[str, MonitorSettings]
     state_dir: Path
     tables: dict[str, dict[str, Any]]  # each monitor's, as written
+    wording: Wording = field(default_factory=Wording)
+    # For each monitor that reads another's figures, that other. Its own `source` is the one at the head of the chain.
+    upstream: dict[str, str] = field(default_factory=dict)
 
     @functools.cached_property
     def learns(self) -> bool:
@@ -88,16 +92,25 @@ class Config:
 
     def codes(self, source: str) -> Codes:
         """How to read the text in a source's label channels."""
-        taught = [settings for settings in self._readers(source) if settings.label_codes]
+        taught = [own for own in self.monitors.values() if own.source == source and own.label_codes]
         return {name: settings.label_code for settings in taught for name in settings.side_channels if name}
 
     def windows(self, source: str) -> tuple[int, ...]:
-        readers = self._readers(source)
+        readers = self.readers(source)
         return tuple({1 if own.features.timing_channels else own.make_features().window for own in readers})
 
     def wanted(self, source: str) -> tuple[str, ...]:
         """The channels that monitors read from a source."""
-        return tuple(dict.fromkeys(name for settings in self._readers(source) for name in settings.inputs))
+        readers = [name for name, settings in self.monitors.items() if settings.source == source]
+        return tuple(dict.fromkeys(channel for name in readers for channel in self.from_source(name)))
 
-    def _readers(self, source: str) -> list[MonitorSettings]:
-        return [settings for settings in self.monitors.values() if settings.source == source]
+    def from_source(self, monitor: str) -> tuple[str, ...]:
+        """Its inputs, less any that are another monitor's figures."""
+        figures = self.monitors[self.upstream[monitor]].figure_names if monitor in self.upstream else ()
+        return tuple(name for name in self.monitors[monitor].inputs if name not in figures)
+
+    def readers(self, source: str) -> list[MonitorSettings]:
+        """Of the source itself."""
+        return [
+            own for name, own in self.monitors.items() if own.source == source and name not in self.upstream
+        ]

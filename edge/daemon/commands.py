@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from edge.engine.engine import Engine, Label
+from edge.engine.engine import Engine
+from edge.engine.requests import Label, make_request
 from edge.errors import EdgeError
 from edge.mqtt.commands import MAX_COMMAND_BYTES, Command
 from edge.mqtt.messages import Fields
@@ -18,18 +19,20 @@ def obey(command: Command, engine: Engine, now: float, utc_s: float) -> Fields:
     try:
         if len(command.payload) > MAX_COMMAND_BYTES:
             raise EdgeError(f"a command may have at most {MAX_COMMAND_BYTES} bytes")
-        request = decode(command.payload, "auto")
-        if not isinstance(request, dict):
+        fields = decode(command.payload, "auto")
+        if not isinstance(fields, dict):
             raise EdgeError('expected a map such as {"command": "reset"}')
-        answer |= {key: _echo(request.get(key)) for key in ("id", "command")}
+        answer |= {key: _echo(fields.get(key)) for key in ("id", "command")}
         if command.retained:
             raise EdgeError("a retained command is never obeyed; clear it, and send it again without retain")
         engine.allowed(command.monitor, command.asset, answer["command"])
-        label = _label(request, utc_s) if answer["command"] == "label" else None
-        used = engine.obey(command.monitor, command.asset, answer["command"], now, label)
+        request = make_request(fields)
+        if request.command == "label":
+            request = request._replace(label=_label(fields, utc_s))
+        more = engine.obey(command.monitor, command.asset, request, now)
     except (EdgeError, PayloadError) as error:
         return answer | {"error": str(error)}
-    return answer | {"ok": True} | ({"used": used} if label else {})
+    return answer | {"ok": True} | more
 
 
 def _echo(value: Any) -> Any:

@@ -8,14 +8,30 @@ from dataclasses import dataclass
 
 from msgspec.structs import asdict
 
+from edge.config import PointId
 from edge.daemon.blackbox import Archive, BlackBox
 from edge.daemon.saved import SavedFiles
 from edge.daemon.uplink import Uplink
+from edge.engine.asset import Asset
 from edge.engine.engine import Engine
-from edge.engine.outputs import Crashed, Event, Note, Rearranged, Removed, Reported, Save, SummedUp
+from edge.engine.outputs import (
+    Answered,
+    Crashed,
+    Event,
+    Note,
+    Rearranged,
+    Removed,
+    Reported,
+    Save,
+    Shown,
+    SummedUp,
+)
 from edge.engine.point import Point
+from edge.engine.requests import allowed_commands
+from edge.errors import printable
 from edge.logs import Throttle
-from edge.mqtt.messages import Fields, asset_topic
+from edge.mqtt.messages import Fields, asset_topic, monitor_topic
+from edge.mqtt.publisher import Introduction
 from edge.samples import Block
 
 log = logging.getLogger(__name__)
@@ -48,7 +64,7 @@ class Dispatcher:
         points = self._engine.points_fed_by(source, block.asset, now)
         self.dispatch(now)
         for point in points:
-            if point.pipeline.front.reads(block):
+            if point.upstream is None and point.pipeline.front.reads(block):
                 self._outlets[point.id.asset][point.id.key].box.keep(block)
         self._engine.feed(source, block, now, arrives)
         self.dispatch(now)
@@ -82,6 +98,14 @@ class Dispatcher:
                     uplink.publish_present(self._asset_topic(asset, "summary"), asdict(summary))
                 case Event():
                     self._announce(output, now)
+                case Answered(point, answer, _, states):
+                    log.info("%s", printable(f"{point.asset}: monitor {point.monitor}: {answer.why}"))
+                    fields = {"monitor": point.monitor, **asdict(answer)}
+                    uplink.publish_event(
+                        self._asset_topic(point.asset, "answer"), fields, states, at_once=True
+                    )
+                case Shown(point, fields):
+                    uplink.publish_evidence(self._evidence_topic(point), fields)
                 case Save(states):
                     uplink.save(states)
                 case Rearranged(asset):
@@ -96,6 +120,9 @@ class Dispatcher:
     def _asset_topic(self, asset: str, leaf: str) -> str:
         return asset_topic(self._files.config.node.id, asset, leaf)
 
+    def _evidence_topic(self, point: PointId) -> str:
+        return monitor_topic(self._files.config.node.id, point.asset, point.monitor, "evidence")
+
     def _report(self, reported: Reported) -> None:
         point, result = reported.point, reported.result
         outlet = self._outlets[point.asset][point.key]
@@ -106,6 +133,10 @@ class Dispatcher:
 
     def _announce(self, event: Event, now: float) -> None:
         point, change = event.point, event.change
+        if event.is_held:
+            log.info("%s: %s, on the shelf: %s", point.asset, change.verdict, change.why)
+            self._uplink.save(event.states)
+            return
         outlet, recording = self._outlets.get(point.asset, {}).get(point.key), None
         if outlet and change.event == "raise":
             recording = outlet.box.start(change.why, now)
@@ -126,12 +157,12 @@ class Dispatcher:
             outlet.box.finish()
         samples = {outlet.topic: functools.partial(_sample, outlet.point) for outlet in outlets.values()}
         if asset is None:
-            self._uplink.introduce(name, {})
+            self._uplink.introduce(name, Introduction({}, {}))
             return
         self._outlets[name] = outlets
-        self._uplink.introduce(
-            name, {**samples, self._asset_topic(name, "summary"): lambda: asdict(asset.summary())}
-        )
+        samples[self._asset_topic(name, "summary")] = functools.partial(_summary, asset)
+        commands = {point.id.monitor: allowed_commands(point.settings) for point in asset.points}
+        self._uplink.introduce(name, Introduction(dict(samples), commands))
 
     def _outlet(self, point: Point) -> _Outlet:
         config, id = self._files.config, point.id
@@ -145,6 +176,10 @@ class Dispatcher:
                 log.info("monitor %s is gone, so its model was moved to %s", key, path)
         except OSError as error:
             self._uplink.store.note_loss(f"the model of monitor {key} could not be removed: {error.strerror}")
+
+
+def _summary(asset: Asset) -> Fields:
+    return asdict(asset.summary())
 
 
 def _sample(point: Point) -> Fields:

@@ -108,6 +108,7 @@ class Daemon:
 
     def _configure(self) -> None:
         now = time.monotonic()
+        self._engine.clock.set(now, time.time())
         self._dispatcher.use(self._files)
         self._engine.configure(self._config, self._files, now)
         self._fitter.poll(self._files, now)
@@ -116,6 +117,7 @@ class Daemon:
 
     def _keep_house(self, now: float) -> None:
         self._notifier.feed_watchdog(now)
+        self._engine.clock.set(now, time.time())
         if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else SAVE_EVERY_S):
             self._saved = now
             if self._uplink.store.recover():

@@ -11,6 +11,7 @@ from edge.daemon.systemd import Notifier
 from edge.daemon.uplink import Uplink
 from edge.daemon.wallclock import WallClock
 from edge.engine.engine import Engine
+from edge.engine.requests import allowed_commands
 from edge.kernels import native
 from edge.mqtt.messages import status_topic
 from edge.threads import thread_problems
@@ -74,6 +75,10 @@ class Status:
             "reloads": self._reloads,
             "commands_dropped": publisher.commands.dropped,
         }
+        commands = {
+            name: list(allowed_commands(own)) for name, own in config.monitors.items() if own.commands
+        }
+        status |= {"commands": commands} if commands else {}
         self._uplink.publish_present(status_topic(config.node.id), status)
 
     def _problems(self, now: float) -> list[str]:

@@ -2,15 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
 
 from edge.config import Config
 from edge.daemon import retained
 from edge.mqtt.discovery import discovery
 from edge.mqtt.encodings import ENCODINGS, to_json
-from edge.mqtt.messages import Fields, Stamper, status_topic
+from edge.mqtt.messages import Fields, Stamper, monitor_topic, status_topic
 from edge.mqtt.outbox import Outbox
-from edge.mqtt.publisher import Publisher
+from edge.mqtt.publisher import Introduction, Publisher
 from edge.store.store import Store
 
 _FAREWELL_S = 2.0
@@ -27,7 +26,7 @@ class Uplink:
         )
         self._stamper = Stamper()
         self._last_event = -math.inf
-        self._samples: dict[str, dict[str, Callable[[], Fields]]] = {}
+        self._introductions: dict[str, Introduction] = {}
         self._topics: dict[str, set[str]] = {}  # each asset's, with those in Home Assistant
         self._retained: set[str] = set()  # on the broker, as far as is known, and not yet being erased
         self._listed: set[str] | None = None  # as stored; None until that has been read
@@ -41,11 +40,19 @@ class Uplink:
         """Retained, and of no use once there is a newer one."""
         self._put(topic, fields, time.time(), keep=False)
 
-    def publish_event(self, topic: str, fields: Fields, states: dict[str, list[bytes]]) -> None:
+    def publish_event(
+        self, topic: str, fields: Fields, states: dict[str, list[bytes]], at_once: bool = False
+    ) -> None:
         """At least once, and committed with the states that it changed."""
         self._put(topic, fields, time.time(), keep=True, change=True, retain=False)
         before, self._last_event = self._last_event, time.monotonic()
-        self.store.save(states, at_once=self._last_event - before > _QUIET_S)
+        self.store.save(states, at_once or self._last_event - before > _QUIET_S)
+
+    def publish_evidence(self, topic: str, fields: Fields) -> None:
+        """Retained, so that a viewer that comes later has it too."""
+        self._put(topic, fields, time.time(), keep=False, retain=not self._is_sparkplug)
+        if not self._is_sparkplug:
+            self._retained.add(topic)
 
     def answer(self, topic: str, fields: Fields) -> None:
         self._put(topic, fields, time.time(), keep=False, retain=False)
@@ -60,11 +67,13 @@ class Uplink:
         self.outbox.forget(topic)
         self._stamper.forget(topic)
 
-    def introduce(self, asset: str, samples: dict[str, Callable[[], Fields]]) -> None:
-        """All that an asset will send from now on, each topic with a sample's maker. Any other of its is erased."""
-        self.publisher.introduce(asset, samples)
-        entities = discovery(self._config.node.id, asset, samples) if self._config.mqtt.home_assistant else {}
-        topics = {*samples, *entities}
+    def introduce(self, asset: str, introduction: Introduction) -> None:
+        """Any topic of the asset's that it will no longer send is erased."""
+        self.publisher.introduce(asset, introduction)
+        node, samples = self._config.node.id, introduction.samples
+        entities = discovery(node, asset, samples) if self._config.mqtt.home_assistant else {}
+        evidence = {monitor_topic(node, asset, monitor, "evidence") for monitor in introduction.commands}
+        topics = {*samples, *entities, *evidence}
         for topic in sorted(self._topics.pop(asset, set()) - topics):
             self.forget(topic)
             self._erase(topic)
@@ -72,11 +81,11 @@ class Uplink:
                 self.outbox.put(topic, b"", keep=False, retain=False)  # the device's death
         for topic, entity in entities.items():
             self.outbox.put(topic, to_json(entity), keep=False)
-        self._samples.pop(asset, None)
+        self._introductions.pop(asset, None)
         if samples:
-            self._samples[asset], self._topics[asset] = samples, topics
+            self._introductions[asset], self._topics[asset] = introduction, topics
         if not self._is_sparkplug:
-            self._retained |= topics
+            self._retained |= topics - evidence
 
     def reconfigure(self, config: Config) -> None:
         """Call it once every asset has been introduced. The connection is made again only if it has to be."""
@@ -86,8 +95,8 @@ class Uplink:
             self._adopt(config)
             self.store.resize(config.mqtt.outbox_bytes)
             self.publisher.take_over(before)
-            for asset, samples in list(self._samples.items()):
-                self.introduce(asset, samples)
+            for asset, introduction in list(self._introductions.items()):
+                self.introduce(asset, introduction)
             self.publisher.start()
         self._sweep()
 
@@ -125,7 +134,7 @@ class Uplink:
         wanted = set() if self._is_sparkplug else in_use
         for topic in sorted(self._retained - wanted):
             self._erase(topic)
-        self._retained |= wanted
+        self._retained |= {topic for topic in wanted if not topic.endswith("/evidence")}  # until it is sent
         self.save({})
 
     def _adopt(self, config: Config) -> None:

@@ -7,6 +7,8 @@ from edge.alarms.stops import Stop, decide_stop
 from edge.alarms.summary import Summary, summarise
 from edge.engine.outputs import Output, SummedUp
 from edge.engine.point import Point
+from edge.engine.relay import Relay
+from edge.monitors.baseline import Baseline
 from edge.samples import Block
 
 
@@ -18,6 +20,7 @@ class Asset:
         self.points: list[Point] = []
         self._emit, self._every_s = emit, every_s
         self._tellers: list[Point] = []  # of stops
+        self._readers: dict[str, list[tuple[Point, Relay]]] = {}  # of each monitor's figures
         self._stop = Stop()
         self._rest_s = self._checked = 0.0
         self._summary: Summary | None = None
@@ -37,14 +40,29 @@ class Asset:
         self._tellers = [point for point in self.points if point.tells_stops]
         for point in self.points if self._tellers else ():
             point.expect_stops()
+        self._readers = {
+            read.id.monitor: readers
+            for read in self.points
+            if (
+                readers := [
+                    (p, Relay(p.settings, read.settings))
+                    for p in self.points
+                    if p.upstream == read.id.monitor
+                ]
+            )
+        }
         self._guard_learning()
 
     def feed(self, source: str, block: Block, now: float, arrives: bool) -> None:
+        for readers in self._readers.values():
+            for reader, relay in readers:
+                if reader.source == source:
+                    relay.hear(block)
         for point in self.points:
-            if point.source == source:
-                point.feed(block, now, arrives, self._rest_s + self._stop.stands * (now - self._checked))
-                if point.tells_stops:
-                    self._check_for_stop(now)
+            if point.source == source and point.upstream is None:
+                self._feed(point, block, now, arrives)
+                if point.id.monitor in self._readers and point.pipeline.front.reads(block):
+                    self._pass_on(point, block, now, arrives, is_idle=False)
 
     def tick(self, now: float) -> float:
         """Do whatever has come due. Returns when to call again at the latest."""
@@ -75,6 +93,21 @@ class Asset:
         if (summary := self.summary()) != self._summary:
             self._summary = summary
             self._emit(SummedUp(self.name, summary))
+
+    def _feed(self, point: Point, block: Block, now: float, arrives: bool) -> None:
+        point.feed(block, now, arrives, self._rest_s + self._stop.stands * (now - self._checked))
+        if point.tells_stops:
+            self._check_for_stop(now)
+
+    def _pass_on(self, point: Point, block: Block, now: float, arrives: bool, is_idle: bool) -> None:
+        """The figures that have come of the source's `block`, down the whole chain."""
+        figures, is_idle = point.take_figures(), is_idle or isinstance(point.pipeline.monitor, Baseline)
+        for reader, relay in self._readers[point.id.monitor]:
+            reader.await_figures(block, now, arrives, is_idle)
+            if figures and not is_idle:
+                self._feed(reader, relay.block(figures, block), now, arrives=False)
+            if reader.id.monitor in self._readers:
+                self._pass_on(reader, block, now, arrives, is_idle)
 
     def _guard_learning(self) -> None:
         """Wear is no reason to wait, but what any monitor finds abnormal must not become another's normal."""

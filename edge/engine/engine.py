@@ -8,8 +8,9 @@ import itertools
 import logging
 import math
 import sys
-from typing import NamedTuple
+from typing import Any
 
+from edge.alarms.clock import UtcClock
 from edge.config import Config, PointId
 from edge.engine.agenda import Agenda
 from edge.engine.asset import Asset
@@ -17,8 +18,9 @@ from edge.engine.learning import Fit, FitReport, Learning
 from edge.engine.outputs import Crashed, Note, Output, Rearranged, Removed, Save
 from edge.engine.pipeline import Pipeline
 from edge.engine.point import Point
+from edge.engine.requests import Request, check_allowed
 from edge.engine.resume import GONE, Opener
-from edge.engine.storage import ASIDE, RECORD, Storage, saved_points
+from edge.engine.storage import ASIDE, LESSONS, RECENT, RECORD, Storage, saved_points
 from edge.errors import EdgeError, listing
 from edge.monitors.base import EACH
 from edge.monitors.classifier import Classifier
@@ -32,18 +34,11 @@ _SHORTEST_SLEEP_S, _AFTER_CRASH_S = 0.001, 1.0
 _CRASH_SHOWN_S = 86_400.0
 
 
-class Label(NamedTuple):
-    """The machine was in this class between two UTC times."""
-
-    name: str
-    start_s: float
-    end_s: float
-
-
 class Engine:
     def __init__(self) -> None:
         self.points: dict[str, Point] = {}  # by key
         self.assets: dict[str, Asset] = {}
+        self.clock = UtcClock()  # for the driver to set
         self._outputs: list[Output] = []
         self._learning = Learning(self._emit)
         self._agenda = Agenda()
@@ -73,7 +68,7 @@ class Engine:
             for a in assets
             for n in config.for_each(source)
         ]
-        self._config, self._opener = config, Opener(config, storage, self._emit)
+        self._config, self._opener = config, Opener(config, storage, self._emit, self.clock)
         before, old_assets = self.points, self.assets
         self._close_all_but({id.key: id for id in wanted}, storage, now)
         for old in old_assets.values():
@@ -115,25 +110,32 @@ class Engine:
     def next_due(self) -> float:
         return self._agenda.next_due
 
-    def obey(self, monitor: str, asset: str, command: object, now: float, label: Label | None = None) -> int:
-        """Returns the vectors that a label was learnt from. Raises EdgeError, and then nothing has changed."""
-        point = self.allowed(monitor, asset, command)
-        used = 0
-        if command == "forget":
-            self._forget(point, now)
-            return used
-        if command == "label":
-            assert label is not None and isinstance(point.pipeline.monitor, Classifier)
-            used = point.pipeline.monitor.teach(*label)
-        else:
-            self._learning.forget(point.id.key)
-            learner = point.pipeline.for_learning(self._config.share(monitor)) if command == "learn" else None
-            point.start_again(str(command), learner, now)
-            self.assets[asset].rearrange()
-        point.changed()
+    def obey(self, monitor: str, asset: str, request: Request, now: float) -> dict[str, Any]:
+        """Returns what there is to add to `ok`. Raises EdgeError, and then nothing has changed."""
+        point, more = self.allowed(monitor, asset, request.command), dict[str, Any]()
+        match request.command:
+            case "forget":
+                self._forget(point, now)
+                return more
+            case "evidence":
+                point.flush(now)
+                point.show_evidence()
+                return more
+            case "label":
+                assert request.label is not None and isinstance(point.pipeline.monitor, Classifier)
+                more["used"] = point.pipeline.monitor.teach(*request.label)
+                point.changed()
+            case "reset" | "learn":
+                self._learning.forget(point.id.key)
+                learns = request.command == "learn"
+                learner = point.pipeline.for_learning(self._config.share(monitor)) if learns else None
+                point.start_again(request, learner, now)
+            case _:
+                more["why"] = point.answer(request, now).why
+        self.assets[asset].rearrange()
         self._tick(self.assets[asset], now)
         self._emit(Save(point.states(False, now)))
-        return used
+        return more
 
     def allowed(self, monitor: str, asset: str, command: object) -> Point:
         """The point that would obey. Raises EdgeError if none would."""
@@ -141,10 +143,7 @@ class Engine:
         point = self.points.get(self._config.point(monitor, asset).key) if known else None
         if point is None or point.id.asset != asset:
             raise EdgeError("this node has heard nothing from that asset")
-        if command not in point.settings.commands:
-            raise EdgeError(
-                f"this monitor's config allows only these commands: {listing(point.settings.commands)}"
-            )
+        check_allowed(point.settings, command)
         if point.lacks_past:
             raise EdgeError("its saved state cannot be read at present, so a command could not be kept")
         return point
@@ -286,7 +285,7 @@ class Engine:
             point.close("was told to forget this asset", now)
             self._learning.forget(key)
             self._emit(Removed(key))
-            self._emit(Save({key: [], key + RECORD: [], key + ASIDE: []}))
+            self._emit(Save({key + end: [] for end in ("", RECORD, ASIDE, LESSONS, LESSONS + ASIDE, RECENT)}))
             asset.remove(self.points.pop(key))
             del self._to_save[key]
         del self._readers[told.source, asset.name]

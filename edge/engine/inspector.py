@@ -31,8 +31,10 @@ class Inspector:
         if self.unseen and pipeline.seen is not None:
             self._read |= ~np.isnan(pipeline.seen.activity).all(axis=0)
 
-    def look(self, pipeline: Pipeline, result: Result, data_s: float, blind: str, doubted: bool) -> Look:
-        """`blind` and `doubted` are what is known from outside the monitor."""
+    def look(
+        self, pipeline: Pipeline, result: Result, times: tuple[float, float], blind: str, doubted: bool
+    ) -> Look:
+        """`times` are the data's and UTC. `blind` and `doubted` are what is known from outside the monitor."""
         monitor = pipeline.monitor
         self.unseen = {} if monitor.stopped else self._unseen(pipeline, result)
         if result.quality == "bad":
@@ -41,7 +43,7 @@ class Inspector:
             blind = blind or f"cannot use its readings: {monitor.ignoring}"
         if (blind or doubted or self.unseen) and result.quality == "good":
             result = replace(result, quality="uncertain")
-        return Look(result, data_s, blind, self.unseen, doubted)
+        return Look(result, *times, blind, self.unseen, doubted)
 
     def bear_witness(self, pipeline: Pipeline, clock_s: float, stop_claimed: bool, healthy: bool) -> None:
         monitor, seen, activity = pipeline.monitor, pipeline.seen, pipeline.activity

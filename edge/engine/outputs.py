@@ -1,5 +1,7 @@
 """All that the engine asks of whoever drives it, in the order in which it happened."""
 
+from typing import Any
+
 from msgspec import Struct
 
 from edge.alarms.alarm import Change
@@ -20,6 +22,33 @@ class Event(Struct, frozen=True):
     change: Change
     at: float  # on the engine's clock
     states: dict[str, list[bytes]]  # to be committed with it
+    is_held: bool = False  # by a shelf: it is true, and nobody is to be called
+
+
+class Answer(Struct, frozen=True):
+    """The message's own fields."""
+
+    answer: str  # the command; or `expire`, when a shelf ends by itself
+    verdict: str  # that it answered
+    why: str
+    by: str | None = None
+    note: str | None = None
+    until: int | None = None  # milliseconds UTC
+    fault: str | None = None
+
+
+class Answered(Struct, frozen=True):
+    point: PointId
+    answer: Answer
+    at: float  # on the engine's clock
+    states: dict[str, list[bytes]]  # to be committed with it
+
+
+class Shown(Struct, frozen=True):
+    """Evidence, with the fields of its message."""
+
+    point: PointId
+    fields: dict[str, Any]
 
 
 class SummedUp(Struct, frozen=True):
@@ -58,4 +87,4 @@ class Crashed(Struct, frozen=True):
     error: Exception
 
 
-Output = Reported | Event | SummedUp | Save | Rearranged | Removed | Note | Crashed
+Output = Reported | Event | Answered | Shown | SummedUp | Save | Rearranged | Removed | Note | Crashed

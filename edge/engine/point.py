@@ -7,27 +7,36 @@ from collections.abc import Callable
 from typing import Self
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
+from edge.alarms.answers import Answers
+from edge.alarms.clock import UtcClock
 from edge.alarms.record import VERSION, Record, pack_record
 from edge.alarms.rules import Rules
 from edge.alarms.stops import Stop, StopCheck
 from edge.alarms.summary import Standing
 from edge.alarms.supervisor import Look, Supervisor
 from edge.config import Config, PointId
+from edge.engine.answering import TEACHING, Answering, answer_to, shelf_ended
+from edge.engine.duty import Duty
 from edge.engine.inspector import Inspector
-from edge.engine.outputs import Crashed, Event, Output, Reported
+from edge.engine.outputs import Answer, Answered, Crashed, Event, Output, Reported, Shown
 from edge.engine.pipeline import Pipeline
+from edge.engine.relay import Figures
+from edge.engine.requests import Request
 from edge.engine.seconds import LOOK_EVERY_S
 from edge.engine.state import pack_state
 from edge.engine.storage import RECORD
+from edge.engine.teacher import Teacher
+from edge.engine.trace import Trace
 from edge.monitors import MonitorSettings, Result
 from edge.monitors.base import OFF
 from edge.monitors.baseline import Baseline
 from edge.monitors.prognosis import Prognoser
-from edge.monitors.results import nothing_yet
+from edge.monitors.results import Prognosis, nothing_yet
 from edge.samples import Block
-from edge.verdicts import NO_DATA
+from edge.verdicts import NO_DATA, VERDICTS
 
 _BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
 _GAPS = "has data with too many gaps to fill a window"
@@ -43,7 +52,9 @@ class Point:
         id: PointId,
         pipeline: Pipeline,
         record: Record,
+        teacher: Teacher,
         emit: Callable[[Output], None],
+        clock: UtcClock,
         now: float,
         before: Self | None = None,
     ) -> None:
@@ -58,7 +69,16 @@ class Point:
             self.supervisor.set_stopped(False, now)
             self.supervisor.apply(settings, stale_after_s, now)
         else:
-            self.supervisor = Supervisor(id.monitor, settings, stale_after_s, record, now)
+            self.supervisor = Supervisor(id.monitor, settings, stale_after_s, record, clock, now)
+        self.supervisor.speak(config.wording)
+        self.answers, self.teacher = Answers(record.answers, clock, now), teacher
+        self.upstream = config.upstream.get(id.monitor)  # the monitor whose figures it reads
+        self._figures: list[Figures] | None = [] if id.monitor in config.upstream.values() else None
+        self._answering = Answering(self.supervisor, self.answers, teacher, clock)
+        self._wording = config.wording
+        self._trace: Trace = before._trace if before else Trace(config.share(id.monitor))
+        unit = settings.life_unit
+        self._duty = Duty(unit, settings.time_channel is None, record.usage) if unit else None
         self.errors: int = before.errors if before else 0
         self.told_to_learn = record.told_to_learn
         self.result: Result | None = None  # the latest looked at, with the quality that the node gives it
@@ -76,7 +96,7 @@ class Point:
         self._looked = self._published = self._second = -math.inf
         self._unused_rows = 0
         self._failure = ""  # why the monitor gives no results, though data comes
-        self.has_observed = False
+        self.has_observed = self._is_idle = False
         self._fed: bool = bool(before and before._fed)
         self._unsaved = True
         self.lacks_past = False
@@ -112,7 +132,7 @@ class Point:
 
     @property
     def needs_saving(self) -> bool:
-        return self._unsaved or bool(self.supervisor.blindness)
+        return self._unsaved or bool(self.supervisor.blindness or self.answers.shelf)
 
     def standing(self) -> Standing:
         monitor = self.pipeline.monitor
@@ -120,8 +140,8 @@ class Point:
         trouble = self.supervisor.blindness or self._stop_doubt
         if not trouble and self._inspector.unseen:
             name, complaint = next(iter(self._inspector.unseen.items()))
-            trouble = f"{complaint} {name}"
-        return Standing(self.id.monitor, self.supervisor.alarm, self.result, trouble, age)
+            trouble = f"{complaint} {self._wording.name(name)}"
+        return Standing(self.id.monitor, self.supervisor.alarm, self.answers, self.result, trouble, age)
 
     def summed_up(self) -> None:
         self._fresh = self._urgent = False
@@ -129,9 +149,10 @@ class Point:
     def sample(self) -> Result:
         """With every field that it is going to send."""
         try:
-            return self.pipeline.result()
+            result = self.pipeline.result()
         except Exception:  # noqa: BLE001 - counted when it next happens in earnest
-            return self.result or nothing_yet(self.settings.life_unit)
+            result = self.result or nothing_yet(self.settings.life_unit)
+        return replace(result, rul_date=None, jitp_date=None) if isinstance(result, Prognosis) else result
 
     def feed(self, block: Block, now: float, arrives: bool, rest_s: float) -> None:
         """`block` lies within one second. `rest_s` is for how long the asset has stood in all."""
@@ -139,7 +160,7 @@ class Point:
             return
         if arrives:
             self.supervisor.arrived(now)
-        self._unsaved = self._fed = True
+        self._unsaved, self._fed, self._is_idle = True, True, False
         self._unused_rows += len(block)
         last_s = block.times_s.item(-1)
         try:
@@ -150,11 +171,23 @@ class Point:
             self._crashed()
         if self._failure:
             self._unlooked = last_s, block.epoch_s + last_s
-        if self._unlooked is not None:
-            lapsed = self.result is None or self.result.quality == "stale" or bool(self._failure)
-            overdue = self._unlooked[0] // self._look_every_s != self._second
-            if lapsed or overdue or now - self._published >= self._publish_every_s:
-                self._look(now)
+            if self._figures is not None:
+                self._figures.append(Figures(last_s, {}))
+        self._look_if_due(now)
+
+    def take_figures(self) -> list[Figures]:
+        """For the monitors that read this one: those of each observation since the last call."""
+        figures, self._figures = self._figures or [], []
+        return figures
+
+    def await_figures(self, block: Block, now: float, arrives: bool, is_idle: bool) -> None:
+        """The monitor that it reads has had this block. If that `is_idle`, it is learning, and has none to give."""
+        if arrives:
+            self.supervisor.arrived(now)
+        if is_idle:
+            last_s = block.times_s.item(-1)
+            self._is_idle, self._unlooked = True, (last_s, block.epoch_s + last_s)
+            self._look_if_due(now)
 
     def tick(self, now: float) -> float:
         """Do whatever has come due. Returns when to call again at the latest."""
@@ -166,7 +199,15 @@ class Point:
         due = self.supervisor.tick(now)
         if self.supervisor.silent:
             self.say_stale(now)
-        self._announce()
+        self._announce(now)
+        if now >= self.answers.shelf_ends:
+            self._tell(
+                Answer(
+                    "expire", self._verdict, self._answering.end_shelf("The shelf has run out", now) + "."
+                ),
+                now,
+            )
+        due = min(due, self.answers.shelf_ends)
         if self._unlooked is not None:
             due = min(due, self._looked + self._look_every_s)
         if self._unlooked is not None or self._unsent_utc_s is not None:
@@ -228,29 +269,57 @@ class Point:
 
     def take_model(self, pipeline: Pipeline, now: float) -> None:
         self.flush(now)
+        self.teacher.forget_all()
         self._use(pipeline)
         self.supervisor.forget_evidence(now)
         self.told_to_learn, self._unsaved = False, True
 
-    def start_again(self, command: str, learner: Pipeline | None, now: float) -> None:
+    def start_again(self, request: Request, learner: Pipeline | None, now: float) -> None:
         """A person has said that the machine is sound."""
         self.flush(now)
         if learner is None:
             self.pipeline.reset()
+        if learner or self.pipeline.monitor.reset_forgets_lessons:
+            self.teacher.forget_all()
         self._use(learner or self.pipeline)
         self.told_to_learn = isinstance(self.pipeline.monitor, Baseline)
-        self.result, self._fed = self.sample(), True
-        if self.supervisor.silent:
-            self.result = replace(self.result, quality="stale")
-        self._publish(None, now)
-        self.supervisor.clear(f"Monitor {self.id.monitor} was told to {command}", now)
-        self._announce()
+        self._restate(now)
+        answer = answer_to(
+            request, self._verdict, "Told to learn afresh" if learner else "Reset, as after a repair"
+        )
+        if self.supervisor.alarm.found.level or not self.supervisor.alarm.level:
+            self.answers.end_shelf()
+        self.supervisor.clear(f"Monitor {self.id.monitor} was told to {request.command}", now)
+        self._tell(answer, now)
+
+    def answer(self, request: Request, now: float) -> Answer:
+        """To its alarm. Raises EdgeError, and then nothing has changed."""
+        self.flush(now)
+        self.supervisor.catch_up(now)
+        self._announce(now)
+        answer = self._answering.carry_out(request, self.pipeline, now)
+        if request.command in TEACHING:
+            self._use(self.pipeline)
+            self._restate(now)
+        self._tell(answer, now)
+        return answer
+
+    def show_evidence(self) -> None:
+        worst = self.supervisor.alarm.found
+        try:
+            fields = self._trace.fields(
+                self.pipeline.monitor, worst.suspects, self._wording, self._last_look[1]
+            )
+        except Exception:  # noqa: BLE001
+            self._crashed()
+            return
+        self._emit(Shown(self.id, {"verdict": self._verdict, **fields}))
 
     def close(self, why: str, now: float) -> None:
         self.supervisor.clear(f"Monitor {self.id.monitor} {why}", now, blindness_too=True)
-        self._announce()
+        self._announce(now)
 
-    def record(self) -> Record:
+    def record(self, now: float) -> Record:
         return Record(
             version=VERSION,
             asset=self.id.asset,
@@ -259,6 +328,8 @@ class Point:
             frozen=dict(self._inspector.frozen.values),
             habits=self._inspector.stop_check.habits(),
             told_to_learn=self.told_to_learn,
+            answers=self.answers.state(now),
+            usage=self._duty.usage if self._duty else None,
             **self.supervisor.timing(),
         )
 
@@ -266,8 +337,10 @@ class Point:
         """For the store. Unless `whole`, without the large arrays that the monitor can work out again."""
         if whole or self.supervisor.silent:  # so that the silence so far counts after a restart
             self.supervisor.catch_up(now)
-            self._announce()
-        states = self._record_state()
+            self._announce(now)
+        states = self._record_state(now)
+        if states:
+            states |= self.teacher.states(self.id.key, self.pipeline.fingerprint, whole, now)
         if states and self._fed and (self._unsaved or whole):
             try:
                 states[self.id.key] = pack_state(
@@ -283,14 +356,20 @@ class Point:
         self._unsaved = self._fed = True
 
     @property
+    def _verdict(self) -> str:
+        return VERDICTS[self.supervisor.alarm.level]
+
+    @property
     def _stop_doubt(self) -> str:
         is_doubted = self._stop.objection and self.says_off and not self.settings.alarm.trust_stops
         return self._stop.doubt if is_doubted else ""
 
     def _use(self, pipeline: Pipeline) -> None:
         self.pipeline = pipeline
+        pipeline.monitor.know(self.teacher.lessons)
+        self._is_teachable = "accept" in self.settings.commands and not pipeline.monitor.why_no_accept
         self.tells_stops = self.settings.off_below is not None or OFF in pipeline.monitor.states
-        self._rules = Rules(self.id.monitor, self.settings, pipeline.monitor)
+        self._rules = Rules(self.settings, pipeline.monitor, self._wording)
         self._paused = False
 
     def _step(self, block: Block, last_s: float, now: float, rest_s: float) -> None:
@@ -298,15 +377,32 @@ class Point:
         if obeys and rest_s > self._rest_s:
             pipeline.monitor.rested(rest_s - self._rest_s)
         self._rest_s = rest_s
-        for row, urgent in pipeline.feed(block, self._publish_every_s == 0, obeys and self._stop.stands):
-            data_s = block.times_s.item(row)
+        every, done = self._publish_every_s == 0 or self._figures is not None, -1
+        for row, urgent in pipeline.feed(block, every, obeys and self._stop.stands):
+            data_s, saw_fault = block.times_s.item(row), self.supervisor.sees_fault
+            if self._figures is not None:
+                self._figures.append(Figures(data_s, pipeline.monitor.figures()))
             self._unlooked, self._unused_rows = (data_s, block.epoch_s + data_s), len(block) - row - 1
             if self._failure:
                 self._failure, self._second = "", -math.inf
             if urgent or self._publish_every_s == 0:
                 lag_s = last_s - data_s
                 self._look(now - lag_s if 0 < lag_s < LOOK_EVERY_S else now)
+            if self._is_teachable and self.supervisor.sees_fault:
+                assert pipeline.seen is not None
+                first, end = np.searchsorted(pipeline.seen.rows, [done, row], side="right")
+                self.teacher.note(
+                    pipeline.seen[first if saw_fault else end - 1 : end], bool(self.settings.label_codes)
+                )
+            done = row
         self._inspector.note_block(pipeline)
+
+    def _look_if_due(self, now: float) -> None:
+        if self._unlooked is not None:
+            lapsed = self.result is None or self.result.quality == "stale" or bool(self._failure)
+            overdue = self._unlooked[0] // self._look_every_s != self._second
+            if lapsed or overdue or now - self._published >= self._publish_every_s:
+                self._look(now)
 
     def _look(self, now: float) -> None:
         assert self._unlooked is not None
@@ -316,30 +412,38 @@ class Point:
         self._looked, self._second = now, data_s // self._look_every_s
         self.has_observed |= not self._failure
         try:
-            look = None if self._failure else self._examine(data_s)
+            look = None if self._failure else self._examine(data_s, utc_s)
         except Exception:  # noqa: BLE001
             look = None
             self._crashed()
         if look is None:
             look = Look(
-                replace(self.result or self.sample(), quality="bad"), data_s, self._failure, {}, False
+                replace(self.result or self.sample(), quality="bad"), data_s, utc_s, self._failure, {}, False
             )
         self.supervisor.look(look, self._rules, now)
+        if not (self.supervisor.finds_fault or self.supervisor.alarm.pending):
+            self.teacher.forget_recent()
         self.result, self._unsent_utc_s, sent = look.result, utc_s, self._sent
         is_news = sent is None or (sent.headline, sent.quality) != (look.result.headline, look.result.quality)
         if is_news or (now - self._published >= self._publish_every_s and not self._failure):
             self._publish(utc_s, now)
         elif self._failure:
             self._unsent_utc_s = None
-        self._announce()
+        self._announce(now)
 
-    def _examine(self, data_s: float) -> Look:
+    def _examine(self, data_s: float, utc_s: float) -> Look:
+        if self._is_idle:
+            return Look(replace(self.sample(), quality="uncertain"), data_s, utc_s, "", {}, doubted=False)
         monitor, result = self.pipeline.monitor, self.pipeline.result()
-        if isinstance(monitor, Prognoser) and monitor.lives > 1:
-            self.supervisor.alarm.release()  # it has seen a renewal for itself
+        self._trace.note(monitor, utc_s, self.supervisor.finds_fault)
+        if isinstance(monitor, Prognoser):
+            assert self._duty is not None and isinstance(result, Prognosis)
+            result = self._duty.dated(result, monitor.now, utc_s)
+            if monitor.lives > 1:
+                self.supervisor.alarm.release()  # it has seen a renewal for itself
         doubt, objection = self._stop_doubt, self._stop.objection
         blind = _UNREAD if self.lacks_past else doubt if objection and objection.upheld else ""
-        look = self._inspector.look(self.pipeline, result, data_s, blind, bool(doubt))
+        look = self._inspector.look(self.pipeline, result, (data_s, utc_s), blind, bool(doubt))
         if self.tells_stops:
             return look
         if self._can_stop:
@@ -358,16 +462,36 @@ class Point:
         self._urgent |= is_change or sent is None or result.quality != sent.quality
         self._sent, self._published, self._unsent_utc_s = result, now, None
 
-    def _record_state(self) -> dict[str, list[bytes]]:
-        """Nothing may take the place of what has not been read."""
-        return {} if self.lacks_past else {self.id.key + RECORD: pack_record(self.record())}
+    def _restate(self, now: float) -> None:
+        """A command has changed what the monitor says."""
+        self.result = replace(self.sample(), quality="stale") if self.supervisor.silent else self.sample()
+        self.changed()
+        self._publish(None, now)
 
-    def _announce(self) -> None:
-        if self.supervisor.has_changes:
-            states = self._record_state()
-            for at, change in self.supervisor.take_changes():
-                self._emit(Event(self.id, change, at, states))
-            self._fresh = self._urgent = True
+    def _record_state(self, now: float) -> dict[str, list[bytes]]:
+        """Nothing may take the place of what has not been read."""
+        return {} if self.lacks_past else {self.id.key + RECORD: pack_record(self.record(now))}
+
+    def _tell(self, answer: Answer, now: float) -> None:
+        """And then any event that comes of it."""
+        self._emit(Answered(self.id, answer, now, self._record_state(now)))
+        self._announce(now)
+        self._fresh = self._urgent = True
+
+    def _announce(self, now: float) -> None:
+        if not self.supervisor.has_changes:
+            return
+        sifted = [(at, change, *self.answers.sift(change)) for at, change in self.supervisor.take_changes()]
+        states, shows = self._record_state(now), False
+        for at, change, told, shelf in sifted:
+            if shelf is not None:
+                why = shelf_ended("The shelf has given way to something new or worse", shelf)
+                self._emit(Answered(self.id, Answer("expire", VERDICTS[shelf.level], f"{why}."), at, states))
+            self._emit(Event(self.id, told or change, at, states, is_held=told is None))
+            shows |= told is not None and told.event == "raise" and told.cause != "data"
+        if shows:
+            self.show_evidence()
+        self._fresh = self._urgent = self._unsaved = True
 
     def _crashed(self) -> None:
         error = sys.exception()

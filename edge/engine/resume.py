@@ -4,13 +4,15 @@ import logging
 from collections.abc import Callable
 
 from edge.alarms.alarm import Alarm
+from edge.alarms.clock import UtcClock
 from edge.alarms.record import VERSION, Record, unpack_record
 from edge.config import Config, PointId
 from edge.engine.outputs import Event, Note, Output, Save
 from edge.engine.pipeline import Pipeline
 from edge.engine.point import Point, fault_checksum
 from edge.engine.state import StateError, belongs_to, unpack_state
-from edge.engine.storage import ASIDE, RECORD, Storage
+from edge.engine.storage import ASIDE, LESSONS, RECENT, RECORD, Storage
+from edge.engine.teacher import Teacher, unpack_lessons, unpack_recent
 from edge.monitors.base import EACH
 from edge.monitors.baseline import Baseline
 from edge.monitors.prognosis import Prognoser
@@ -20,8 +22,10 @@ GONE = "is no longer in the config"
 
 
 class Opener:
-    def __init__(self, config: Config, storage: Storage, emit: Callable[[Output], None]) -> None:
-        self._config, self._storage, self._emit = config, storage, emit
+    def __init__(
+        self, config: Config, storage: Storage, emit: Callable[[Output], None], clock: UtcClock
+    ) -> None:
+        self._config, self._storage, self._emit, self._clock = config, storage, emit, clock
         self._damaged: set[str] = set()
         self._orphans: list[
             Record
@@ -31,16 +35,17 @@ class Opener:
         """`old` had that key under the last config. Raises EdgeError if there is no usable model."""
         config, storage = self._config, self._storage
         same = old if old and old.id == id else None
-        record = same.record() if same else self._record(id.key)
+        record = same.record(now) if same else self._record(id.key)
         recalled = self._record(id.key) if same and same.lacks_past else None
         if old and old.lacks_past and storage.state(id.key):
             old = None
         if record is not None and record.asset != id.asset:
             record = None
-        pipeline, resumed = self._pipeline(id, old)
-        point = Point(
-            config, id, pipeline, record or Record(version=VERSION, asset=id.asset), self._emit, now, same
-        )
+        pipeline = self._pipeline(id, old)
+        teacher = self._teacher(id.key, pipeline, old)
+        resumed = self._resume(id, pipeline, teacher, old)
+        begins_with = record or Record(version=VERSION, asset=id.asset)
+        point = Point(config, id, pipeline, begins_with, teacher, self._emit, self._clock, now, same)
         if resumed:
             point.resumed(same if old else None)
         elif same and same.result:
@@ -63,7 +68,7 @@ class Opener:
         return point
 
     def close(self, point: Point, why: str, now: float) -> None:
-        self._orphans.append(point.record())
+        self._orphans.append(point.record(now))
         point.close(why, now)
         self._emit(Save({point.id.key + RECORD: []}))
 
@@ -106,26 +111,42 @@ class Opener:
                 return record
         return None
 
-    def _pipeline(self, id: PointId, old: Point | None) -> tuple[Pipeline, bool]:
-        """And whether it goes on from an earlier state."""
-        pipeline, parts = self._storage.pipeline(id.monitor, id.asset), self._storage.state(id.key)
+    def _continues(self, key: str, pipeline: Pipeline, old: Point | None) -> bool:
+        if old:
+            return old.pipeline.fingerprint == pipeline.fingerprint
+        return belongs_to(self._storage.state(key), pipeline.fingerprint)
 
-        def continues(some: Pipeline) -> bool:
-            return (
-                old.pipeline.fingerprint == some.fingerprint if old else belongs_to(parts, some.fingerprint)
-            )
-
+    def _pipeline(self, id: PointId, old: Point | None) -> Pipeline:
+        pipeline = self._storage.pipeline(id.monitor, id.asset)
         if pipeline.settings.learns and not isinstance(pipeline.monitor, Baseline):
-            learner = pipeline.for_learning(
-                self._config.share(id.monitor)
-            )  # it may have been told to learn afresh
-            pipeline = learner if continues(learner) else pipeline
+            learner = pipeline.for_learning(self._config.share(id.monitor))
+            if self._continues(id.key, learner, old):  # it has been told to learn afresh
+                return learner
+        return pipeline
+
+    def _teacher(self, key: str, pipeline: Pipeline, old: Point | None) -> Teacher:
+        if old and self._continues(key, pipeline, old):
+            return old.teacher
+        parts, fingerprint = self._storage.state(key + LESSONS), pipeline.fingerprint
         try:
-            if old and continues(pipeline):
+            lessons = unpack_lessons(parts, fingerprint)
+        except ValueError as error:
+            self._emit(Save({key + LESSONS + ASIDE: parts, key + LESSONS: []}))
+            text = f"what monitor {key} was told to accept or name has been set aside: {error}"
+            self._emit(Note(logging.WARNING, text, is_loss=True))
+            lessons = ()
+        return Teacher(lessons, unpack_recent(self._storage.state(key + RECENT), fingerprint))
+
+    def _resume(self, id: PointId, pipeline: Pipeline, teacher: Teacher, old: Point | None) -> bool:
+        """Whether it goes on from an earlier state."""
+        parts = self._storage.state(id.key)
+        pipeline.monitor.know(teacher.lessons)
+        try:
+            if old and self._continues(id.key, pipeline, old):
                 pipeline.restore(old.pipeline.snapshot())
-                return pipeline, True
+                return True
             if not parts:
-                return pipeline, False
+                return False
             pipeline.monitor.resume(unpack_state(parts, pipeline.fingerprint))
         except (KeyError, ValueError) as error:
             pipeline.start_afresh()
@@ -139,7 +160,7 @@ class Opener:
                 or isinstance(pipeline.monitor, Baseline)
             )
             self._emit(Note(logging.WARNING if is_loss else logging.INFO, text, is_loss))
-            return pipeline, False
+            return False
         level = logging.INFO if id.key == id.monitor else logging.DEBUG  # a gateway has hundreds
         self._emit(Note(level, f"monitor {id.key} goes on from its saved state"))
-        return pipeline, True
+        return True

@@ -6,6 +6,7 @@ from typing import Protocol
 from edge.engine.pipeline import Pipeline
 
 RECORD = "#alarm"  # after a point's key: that of its alarm's record
+LESSONS, RECENT = "#lessons", "#recent"  # likewise: what people have taught it, and the vectors of its alarm
 ASIDE = "/aside"  # likewise: the last state of its that could not be used
 
 

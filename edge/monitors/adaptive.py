@@ -1,6 +1,9 @@
 """A `states` or `sensors` filter for the long run: conditions are taken out before it, and only what matters is
 let through after it."""
 
+import dataclasses
+import math
+
 import numpy as np
 from msgspec.structs import replace
 
@@ -10,7 +13,8 @@ from edge.kernels import behaviour as kernels
 from edge.modelfile import Model
 from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
-from edge.monitors.behaviour import LONG_S, Behaviour, Stray
+from edge.monitors.behaviour import LONG_S, ROWS_TO_SMOOTH, Behaviour, Stray
+from edge.monitors.lessons import Lesson, like_the_latest, offsets_in
 from edge.monitors.results import Health, worst
 from edge.monitors.sensors import DEVIATING, Sensors
 from edge.monitors.states import MOST_SUSPECTS, UNKNOWN, States
@@ -20,6 +24,7 @@ _SURE, _UNSURE = (
     0.9,
     0.29,
 )  # probabilities of a fault: at least when one is reported, and at most when none is
+_LESSON_ROWS = 16  # of a drift, only the latest say where it is
 _PREFIX = "behaviour."
 
 
@@ -38,6 +43,7 @@ class Adaptive(Monitor):
     """It reports a fault if a deviation has lasted, or if the filter finds one and the deviation is gross."""
 
     topic = "health"
+    why_no_accept = ""
 
     def __init__(self, inner: States | Sensors, settings: BaselineSettings, features: Features, model: Model):
         self.filter, self._settings, self._features = inner, settings, features
@@ -47,6 +53,7 @@ class Adaptive(Monitor):
         self.behaviour = Behaviour(settings, features, model)
         self.steadied = np.full(features.size, np.nan)  # the latest row, as the filter was given it
         self._state_name = LEARNING
+        self.evidence_every_s = self.behaviour.smoothing_s / ROWS_TO_SMOOTH
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -104,6 +111,29 @@ class Adaptive(Monitor):
             return None
         values, expected, limits = self.behaviour.comparison()
         return Evidence(found.names, found.channels, values, expected, limits / 2)
+
+    def figures(self) -> dict[str, float]:
+        known = not math.isnan(self.filter.figures()["distance"]) and not self.stopped
+        return {"distance": self.behaviour.distance if known else math.nan}
+
+    def draw_lesson(self, label: str, recent: Observations) -> Lesson:
+        steadied = self.behaviour.steadied(recent.values, recent.side)
+        lesson = self.filter.draw_lesson(label, dataclasses.replace(recent, values=steadied))
+        if lesson.label != NORMAL:
+            return lesson
+        latest = steadied[like_the_latest(steadied, self.behaviour.spread)][-_LESSON_ROWS:]
+        return Lesson(NORMAL, lesson.arrays | {"behaviour": self.behaviour.offset_for(latest)})
+
+    def know(self, lessons: tuple[Lesson, ...]) -> None:
+        self.filter.know(lessons)
+        self.behaviour.accept(offsets_in(lessons, "behaviour", self._features.size))
+        self._state_name = self._judged(self.filter.state_name)
+
+    def taught(self, lesson: Lesson) -> None:
+        self.filter.taught(lesson)
+        if lesson.label == NORMAL:
+            self.behaviour.drop_evidence()
+        self._state_name = self._judged(self.filter.state_name)
 
     def usual_activity(self) -> tuple[Floats, Floats] | None:
         if not self._settings.conditions:

@@ -13,6 +13,7 @@ from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, FeatureSettings, Observations, make_features
 from edge.kernels.jit import Kernel
 from edge.modelfile import Model
+from edge.monitors.lessons import Lesson
 from edge.monitors.results import LEARNING as LEARNING
 from edge.monitors.results import Result
 from edge.samples import Bools, Floats
@@ -37,7 +38,7 @@ class MonitorSettings(Settings, frozen=True, kw_only=True):
     features: FeatureSettings = FeatureSettings(kind="rows")
     model: Path | None = None
     off_below: Positive | None = None
-    commands: tuple[Literal["reset", "label", "learn", "forget"], ...] = ()
+    commands: tuple[Literal["acknowledge", "shelve", "accept", "reset", "label", "learn", "forget"], ...] = ()
     alarm: AlarmSettings = AlarmSettings()
 
     def __post_init__(self) -> None:
@@ -152,6 +153,11 @@ class Evidence(NamedTuple):
     spread: Floats | None  # a standard deviation about what is expected
     against: str = "expected"
 
+    def misses(self) -> Floats:
+        """How far out each is: in standard deviations, or else above what it is judged against."""
+        above = self.values - self.expected
+        return above if self.spread is None else np.abs(above) / np.maximum(self.spread, 1e-60)
+
 
 class Spectrum(NamedTuple):
     """An envelope spectrum from 0 Hz, and where each kind of defect would show in it."""
@@ -182,8 +188,13 @@ class Monitor(ABC):
     # Large arrays of the state that change at every step, and that `restore` can do without.
     derived: ClassVar[tuple[str, ...]] = ()
     newer: ClassVar[tuple[str, ...]] = ()  # arrays that the state of an earlier release lacks
+    why_no_accept: ClassVar[str] = (
+        "it learns nothing, so it has no normal to change; shelve the alarm instead"
+    )
+    reset_forgets_lessons: ClassVar[bool] = False
 
     kernels: tuple[Kernel[..., Any], ...]
+    evidence_every_s = 5.0  # how closely it is worth keeping, to show what led up to an alarm
 
     @abstractmethod
     def __init__(self, settings: Any, features: Features, model: Model | None) -> None: ...
@@ -242,6 +253,19 @@ class Monitor(ABC):
     def figures(self) -> dict[str, float]:
         """At the latest observation, for other monitors to read. NaN where one is not known."""
         return {}
+
+    def draw_lesson(self, label: str, recent: Observations) -> Lesson:
+        """From complete vectors of its alarm, the latest last. It changes nothing, and may raise EdgeError."""
+        raise EdgeError(self.why_no_accept)
+
+    def know(self, lessons: tuple[Lesson, ...]) -> None:  # noqa: B027 - for the kinds that draw them
+        """These are all that are in force. Call it before `restore`, since they may add states."""
+
+    def taught(self, lesson: Lesson) -> None:  # noqa: B027
+        """It has just come to `know` this, and drops the evidence that it had gathered."""
+
+    def untaught(self, lesson: Lesson) -> None:  # noqa: B027
+        """It has just ceased to `know` this."""
 
     def usual_activity(self) -> tuple[Floats, Floats] | None:
         """The mean and standard deviation of each channel's activity while running, if its model tells."""

@@ -12,6 +12,7 @@ from edge.modelfile import Model
 from edge.monitors.base import Snapshot, scalars
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.expectation import Expectation
+from edge.monitors.lessons import offset_of
 from edge.samples import LARGEST_READING, Floats
 
 DAY_S = 86_400.0
@@ -41,6 +42,8 @@ _WAIT_SHARE, _LONGEST_WAIT_S = 0.25, 7 * DAY_S  # of the baseline
 _MOST_WAITING, _MOST_WAITING_VALUES, _BATCHES = 128, 8192, 16
 _LEARNT_WITHIN = 2.0  # limits; a row that is further out teaches no more than one that is there
 _FOLLOWED = 0.5  # of what the conditions should add
+
+_MOVED_LIMITS = 0.5  # a feature this far out is part of what a person accepts
 
 _LONG_STOP_S = DAY_S
 _SETTLES_FOR = 6.0  # smoothing times
@@ -83,6 +86,7 @@ class Behaviour:
             scaling = model.array("condition_scaling", 2, conditions)
             self.expectation = Expectation(scaling, model.array("condition_cells", None, 1 + conditions + d))
         self._accepted = model.array("behaviour_accepted", None, d)  # offsets that a person has called normal
+        self._in_model, self._offset = len(self._accepted), np.zeros(d)  # and the one in use
         self._least = np.full(d, np.nan) if settings.min_deviation is None else settings.least_deviations()
         self._confirm, self._factor = settings.confirm, settings.limit_factor
         self._windowed, self._learns = features.window > 1, settings.adapts
@@ -191,8 +195,9 @@ class Behaviour:
             self._present = present
             self._regress()
         if len(self._accepted) > 1:
-            misses = np.nansum(((residual - self._accepted) / self.table[plane.NOISE, OWN]) ** 2, axis=1)
-            residual -= self._accepted[misses.argmin()]
+            misses = np.where(present, residual - self._accepted, 0.0)
+            self._offset = self._accepted[((misses @ self._precision) * misses).sum(axis=1).argmin()]
+            residual -= self._offset
         step_s = self._advance(time_s, epoch_s)
         step[plane.WIDENING] = _NEW_SPREADS**2 * now[_VARIANCE]
         is_long = min(step_s, self._trained_step_s) >= LONG_S and self._confirm <= _USUAL_CONFIRM
@@ -205,6 +210,34 @@ class Behaviour:
             due = now[_UNQUEUED_S] * len(self._queue) >= self._wait_s
             if due and present.all() and not self._missing_s.any() and self._is_credible():
                 self._enqueue()
+
+    def steadied(self, values: Floats, conditions: Floats | None) -> Floats:
+        """As `explain`, for many complete rows. It changes nothing."""
+        if self.expectation is None or conditions is None:
+            return values
+        return values - self.expectation.over(self.expectation.scaled(conditions))
+
+    def offset_for(self, steadied: Floats) -> Floats:
+        """That would make these rows normal. What is within its limit and no suspect stays as it was."""
+        table = self.table
+        residual = np.median(steadied, axis=0) - self.mean - table[plane.OFFSET, OWN]
+        moved = (self._offset != 0) | (np.abs(residual) > _MOVED_LIMITS * table[plane.LIMIT, OWN])
+        moved[[stray.feature for stray in self.strays()]] = True
+        return offset_of(residual, self._covariance, moved if moved.any() else ~moved)
+
+    def accept(self, offsets: Floats) -> None:
+        """These, and the model's own, are all that are normal. One that goes counts as a deviation that has lasted."""
+        self._accepted, table = np.vstack([self._accepted[: self._in_model], offsets]), self.table
+        if self._offset.any() and not (self._accepted == self._offset).all(axis=1).any():
+            table[plane.MEAN] += self._offset * np.isfinite(table[plane.LIMIT])
+            table[plane.LASTING] = np.clip(table[plane.MEAN] / table[plane.LIMIT], -plane.CLIP, plane.CLIP)
+            self._offset = np.zeros(len(self.mean))
+
+    def drop_evidence(self) -> None:
+        forgiven = self.table[plane.OFFSET].copy()
+        self.table[: plane.LIMIT], self.table[plane.OFFSET] = 0.0, forgiven
+        self._now[_FOUND], self._now[_SETTLED_S] = 0, YEAR_S
+        self.rebuild()
 
     def rebuild(self) -> None:
         """Work out the limits from what is known."""
@@ -261,7 +294,10 @@ class Behaviour:
         covariance = self._covariances[0 if self.expectation is None else 1] + np.diag(self._finest**2)
         self._regression = regression_among(covariance, self._present)
         explained = (self._regression * covariance).sum(axis=1)
-        self.table[plane.UNEXPLAINED, AMONG] = np.sqrt((1 + _RIDGE) * np.diag(covariance) - explained)
+        unexplained = (1 + _RIDGE) * np.diag(covariance) - explained
+        self.table[plane.UNEXPLAINED, AMONG] = np.sqrt(unexplained)
+        self._covariance = covariance + _RIDGE * np.diag(np.diag(covariance))
+        self._precision = (np.eye(len(covariance)) - self._regression) / unexplained[:, None]
 
     def _advance(self, time_s: float, epoch_s: float) -> float:
         """Fill in the step's times. Returns for how long this row counts."""
@@ -304,7 +340,7 @@ class Behaviour:
             np.clip(table[plane.MEAN] - slow, -limit, limit),
         )
         is_sound = (np.abs(deviation) < bound).all()
-        values = self._values - self.mean
+        values = self._values - self.mean - self._offset
         if self.expectation is not None:
             values = values - table[plane.OFFSET, OWN] - slow[OWN]
         head = [min(now[_UNQUEUED_S], max(now[_STEP_S], 2 * self._wait_s / len(queue))), is_sound]

@@ -5,13 +5,23 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from edge.errors import EdgeError, SettingError
+from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, Observations
 from edge.kernels.memory import keep_vector
 from edge.kernels.random import SCHEMES
 from edge.kernels.scaling import SCALING_ROWS, standardise
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Evidence, Monitor, MonitorSettings, Snapshot, scalars
+from edge.monitors.base import (
+    LEARNING,
+    OFF,
+    Evidence,
+    Monitor,
+    MonitorSettings,
+    Snapshot,
+    same_label,
+    scalars,
+)
+from edge.monitors.lessons import Lesson, like_the_latest
 from edge.monitors.perceptrons import Bootstrap, Marginal, Perceptrons
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
@@ -19,6 +29,10 @@ from edge.settings import MAX_NAME_LENGTH, Positive, Seed, Text, check_distinct
 
 MOST_FEATURES = 64
 MOST_FROM_ONE_LABEL = 64  # vectors learnt from a late label, however long its span
+
+_REHEARSED = 96  # made-up vectors, and at most as many remembered ones, when a person corrects it
+_ALIKE = 0.1  # of a feature's spread: the least scatter of the corrected ones
+_APART, _LEAST_APART = 1.5, 0.7  # from the corrected ones: times their reach, and in standard deviations
 
 _PRESENT, _STOPPED, _KEPT, _LABELS = range(4)
 
@@ -77,6 +91,8 @@ class Classifier(Monitor):
     settings_type = ClassifierSettings
     topic = "health"
     needs_model = False
+    why_no_accept = ""
+    reset_forgets_lessons = True
 
     def __init__(self, settings: ClassifierSettings, features: Features, model: Model | None) -> None:
         self._settings = settings
@@ -162,12 +178,58 @@ class Classifier(Monitor):
             raise EdgeError("no readings are remembered from that span")
         inside = inside[np.argsort(inside[:, 1])]
         chosen = inside[np.linspace(0, len(inside) - 1, min(len(inside), MOST_FROM_ONE_LABEL)).astype(int)]
-        for row in chosen:
-            standardise(self._moments, row[2:], False, self._inputs)
-            self._filter.predict(self._inputs, self._unused)
-            self._filter.learn(self._inputs, wanted)
-        self._now[_LABELS] += len(chosen)
+        self._learn(chosen[:, 2:], wanted)
         return len(chosen)
+
+    def draw_lesson(self, label: str, recent: Observations) -> Lesson:
+        """It keeps the weights as they are now, since learning cannot be run backwards."""
+        if not (found := [name for name in self._names if same_label(name, label)]):
+            raise EdgeError(f"{label[:64]!r} is not one of its classes; {suggest(label[:64], self._names)}")
+        before = {name: array.copy() for name, array in self._filter.state().items()}
+        vectors = recent.values[like_the_latest(recent.values, _ALIKE * self._spread())]
+        return Lesson(found[0], before | {"vectors": vectors})
+
+    def taught(self, lesson: Lesson) -> None:
+        """Between these it rehearses what it says elsewhere, or one class would crowd out the rest."""
+        means, spread = self._moments[1], self._spread()
+        vectors, kept = lesson.arrays["vectors"], self._memory[: int(self._now[_KEPT]), 2:]
+        made_up = means + spread * np.random.default_rng(0).normal(size=(_REHEARSED, len(means)))
+
+        def apart(rows: Floats) -> Floats:
+            return np.linalg.norm((rows - vectors.mean(axis=0)) / spread, axis=1)
+
+        reach, kept = max(_APART * apart(vectors).max(), _LEAST_APART), kept[:: len(kept) // _REHEARSED + 1]
+        others = np.vstack([made_up[apart(made_up) > 2 * reach], kept[apart(kept) > reach]])
+        rehearsed = [
+            (other, self._likeliest(other)) for other in np.random.default_rng(0).permutation(others)
+        ]
+        wanted = self._names.index(lesson.label)
+        for turn in range(_REHEARSED):
+            self._learn(vectors[turn % len(vectors)][None], wanted)
+            for other, label in rehearsed[turn::_REHEARSED]:
+                self._learn(other[None], label)
+        self._likeliest(vectors[-1])
+        self._p[:] = self._unused
+
+    def _spread(self) -> Floats:
+        """Of each feature, over all classes."""
+        count, _, squares = self._moments
+        return np.maximum(np.sqrt(squares / np.maximum(count, 1)), 1e-60)
+
+    def _likeliest(self, vector: Floats) -> int:
+        standardise(self._moments, vector, False, self._inputs)
+        self._filter.predict(self._inputs, self._unused)
+        return int(self._unused.argmax())
+
+    def untaught(self, lesson: Lesson) -> None:
+        for name, array in self._filter.state().items():
+            array[...] = lesson.arrays[name]
+
+    def _learn(self, vectors: Floats, label: int) -> None:
+        for vector in vectors:
+            self._likeliest(vector)
+            self._filter.learn(self._inputs, label)
+        self._now[_LABELS] += len(vectors)
 
     def _state_name(self) -> str:
         if self._now[_STOPPED]:

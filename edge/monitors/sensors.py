@@ -10,8 +10,9 @@ from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels import ssar, suspects
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
+from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot, is_healthy
 from edge.monitors.baseline import BaselineSettings
+from edge.monitors.lessons import Lesson, offset_of, offsets_in
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats, usable
 from edge.settings import Positive, Text
@@ -22,6 +23,8 @@ MOST_MODES = 12
 
 _FAR_SD = 5.0
 _FARTHEST_SD = 1e4
+_LESSON_READINGS = 32
+_ORDINARY = 3.0  # squared distance from a mode, for each sensor
 _GAP_STEPS = 10  # usual steps, after which the last reading says nothing about this one
 _PRESENT, _STOPPED, _STARTED, _LAST_TIME, _USUAL_STEP, _DISTANCE, _STRANGE = range(7)
 
@@ -55,6 +58,10 @@ class SensorsSettings(BaselineSettings, frozen=True, kw_only=True):
     def limit_factor(self) -> float:
         return self.tolerance
 
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        return ("distance",)
+
     def fitted_with(self) -> dict[str, Any]:
         own = {"modes": self.modes, "stacked": self.stacked, "transition_mode": self.transition_mode}
         return {**super().fitted_with(), **own}
@@ -64,6 +71,7 @@ class Sensors(Monitor):
     settings_type = SensorsSettings
     topic = "health"
     needs_model = True
+    why_no_accept = ""
     kernels = (suspects.cross_check, ssar.ssar_step, suspects.settle)
 
     def __init__(self, settings: SensorsSettings, features: Features, model: Model | None) -> None:
@@ -103,6 +111,10 @@ class Sensors(Monitor):
         self.ledger[suspects.LAST] = np.nan
         self._now = np.zeros(7)
         self._reading, self._trusted = np.zeros(d), np.zeros(d)
+        self._offsets = np.zeros(
+            (1, d)
+        )  # that a person has called normal, in the model's units. The first is 0
+        self._offset = self._offsets[0]  # in use
         self._check_work = np.zeros((modes, d, d)), np.zeros(modes), np.zeros((3, modes, d))
         self._filter_work = (
             np.zeros((2, 2 * modes)),
@@ -146,7 +158,7 @@ class Sensors(Monitor):
         machine = state == DEVIATING and (not self.is_few(len(named)) or self._is_strange())
         if machine:
             named = self._with_farthest(named)
-        estimates = (self.ledger[suspects.ESTIMATE] * self.unit + self.offset).tolist()
+        estimates = ((self.ledger[suspects.ESTIMATE] + self._offset) * self.unit + self.offset).tolist()
         readings = (self._reading * self.unit + self.offset).tolist()
         # How near the limit the worst sensor is, on the side of a half that agrees with the verdict.
         score = float(np.fmax.reduce(self.ledger[suspects.SCORE], initial=0.0))
@@ -174,9 +186,60 @@ class Sensors(Monitor):
             channels, channels, readings, readings - residual * self.unit, variance**0.5 * self.unit
         )
 
+    def figures(self) -> dict[str, float]:
+        distance = self.result().distance
+        return {"distance": distance if isinstance(distance, float) and self._now[_PRESENT] else math.nan}
+
+    def draw_lesson(self, label: str, recent: Observations) -> Lesson:
+        """The fewest sensors are moved that leave the rest in a mode that it knows."""
+        if not is_healthy(label):
+            raise EdgeError("only a `states` monitor or a classifier has faults to name")
+        centres, precisions, _ = self._mixture
+        readings = (recent.values[-_LESSON_READINGS:] - self.offset) / self.unit
+        residuals, covariances = np.median(readings, axis=0) - centres, np.linalg.inv(precisions)
+        moved = np.isin(np.arange(len(self.unit)), self._named()) | (self._offset != 0)
+        offsets = np.array([offset_of(*mode, moved) for mode in zip(residuals, covariances, strict=True)])
+        left = np.einsum("mi,mij,mj->m", residuals - offsets, precisions, residuals - offsets)
+        if moved.any() and left.min() < _ORDINARY * len(moved):
+            mode = left.argmin()  # the load may swing, so each reading is set against its own others
+            each = [offset_of(row, covariances[mode], moved) for row in readings - centres[mode]]
+            return Lesson(NORMAL, {"sensors": np.median(each, axis=0)})
+        nearest = np.einsum("mi,mij,mj->m", residuals, precisions, residuals).argmin()
+        return Lesson(NORMAL, {"sensors": readings.mean(axis=0) - centres[nearest]})
+
+    def know(self, lessons: tuple[Lesson, ...]) -> None:
+        self._offsets = np.vstack([self._offsets[0], offsets_in(lessons, "sensors", len(self.unit))])
+        self._choose_offset()
+
+    def taught(self, lesson: Lesson) -> None:
+        self.sensors[:] = self.ledger[:] = self._now[_STRANGE] = 0.0
+        self.sensors[ssar.THETA] = self._floors
+        self.ledger[suspects.ESTIMATE] = np.nan_to_num(self._reading - self._offset)
+        self._forget_the_past()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        self._choose_offset()
+
+    def _choose_offset(self) -> None:
+        """That which brings the latest reading nearest to any mode."""
+        centres, precisions, _ = self._mixture
+        present = ~np.isnan(self._reading)
+        if not present.all():
+            precisions = np.linalg.inv(np.linalg.inv(precisions)[:, present][:, :, present])
+        residuals = (self._reading - self._offsets[:, None] - centres)[..., present]
+        distances = np.einsum("kmi,mij,kmj->km", residuals, precisions, residuals)
+        self._offset = self._offsets[distances.min(axis=1).argmin()]
+
+    def _forget_the_past(self) -> None:
+        priors = self._shares, self._centres, self._laws[:, ssar.STATIONARY]
+        for belief, prior in zip(self._belief, priors, strict=True):
+            belief[:] = prior
+        self.ledger[suspects.LAST] = np.nan
+
     def _with_farthest(self, named: list[int]) -> list[int]:
         """Sensors that are all far out doubt one another, and so the cross-check blames few or none."""
-        far = np.abs(self._reading)
+        far = np.abs(self._reading - self._offset)
         least = 0.5 * np.nanmax(far)
         if named:
             least = max(least, _FAR_SD) if self._limits[suspects.TAILS].any() else math.inf
@@ -212,6 +275,9 @@ class Sensors(Monitor):
         if not present:
             return
         self._reading[:] = reading
+        if len(self._offsets) > 1:
+            self._choose_offset()
+            reading = reading - self._offset
         self._mind_the_gap(time)
         now[_DISTANCE] = suspects.cross_check(
             reading, *self._mixture, self._limits, self._most, self.ledger, *self._check_work, self._trusted
@@ -238,11 +304,7 @@ class Sensors(Monitor):
         now = self._now
         step = time - now[_LAST_TIME] if now[_STARTED] else math.nan
         if step > max(_GAP_STEPS * now[_USUAL_STEP], 1.0) and now[_USUAL_STEP]:
-            for belief, prior in zip(
-                self._belief, (self._shares, self._centres, self._laws[:, ssar.STATIONARY]), strict=True
-            ):
-                belief[:] = prior
-            self.ledger[suspects.LAST] = np.nan
+            self._forget_the_past()
         if step > 0:
             now[_USUAL_STEP] = max(min(step, 2 * now[_USUAL_STEP] or step), 0.9 * now[_USUAL_STEP])
         now[_STARTED], now[_LAST_TIME] = True, time

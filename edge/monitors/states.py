@@ -13,13 +13,16 @@ from edge.features import Features, Observations
 from edge.features.base import MIXED
 from edge.kernels import hmm
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, OFF, Evidence, Monitor, Snapshot
+from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot, is_healthy, same_label
 from edge.monitors.baseline import BaselineSettings
+from edge.monitors.densities import Densities
+from edge.monitors.lessons import Lesson, fault_name, like_the_latest
 from edge.monitors.results import Health, quality_of
 from edge.samples import Floats
 from edge.settings import Positive
 
 UNKNOWN = "unknown"
+MOST_STATES = 32
 
 _HOUR_S = 3600.0
 _YEAR_S = 8766 * _HOUR_S
@@ -53,6 +56,10 @@ class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
         rarer = 2 * math.log(_USUAL_ALARMS_A_YEAR / self.false_alarms_per_year)
         return math.sqrt(max(1 + rarer / _USUAL_LIMIT_SD**2, _LEAST_LIMIT_FACTOR**2))
 
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        return ("distance",)
+
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "max_modes": self.max_modes, "follow_drift": self.follow_drift}
 
@@ -62,51 +69,25 @@ class States(Monitor):
     topic = "health"
     needs_model = True
     kernels = (hmm.hmm_filter,)
+    why_no_accept = ""
     newer = ("density",)
 
     def __init__(self, settings: StatesSettings, features: Features, model: Model | None) -> None:
         assert model is not None
-        self._settings = settings
-        self._names = (*model.labels, UNKNOWN)
-        size = features.size
-        self._means = model.array("means", None, size)
-        modes = len(self._means)
-        self._factors = model.array("factors", modes, size, size)
-        self._owners = model.array("owners", modes).astype(np.int64)
-        weights = model.array("weights", modes)
-        diagonals = np.diagonal(self._factors, axis1=1, axis2=2)
-        if (
-            set(self._owners) != set(range(len(model.labels)))
-            or min(diagonals.min(), weights.min()) <= 0
-            or (np.diff(self._owners) < 0).any()
-        ):
-            raise EdgeError("the model's densities do not match its states; train it again")
-        self._peaks = np.log(weights) - np.log(diagonals).sum(axis=1) - size / 2 * math.log(2 * math.pi)
-        self._features = features
+        self._settings, self._features, size = settings, features, features.size
+        self._trained = Densities.read(model, size, _unknown_levels(settings, model))
         self._drift = model.array("drift", hmm.DRIFT_ROWS, size)
-        self._anchors = np.ones((2, modes, size))
-        self._anchors[:, self._owners == 0] = model.array("anchors", 2, int((self._owners == 0).sum()), size)
         self._drift[hmm.SHIFT_LIMIT] *= _shift_limit(settings, model)
-        self._usual = np.sqrt(
-            (weights * (self._owners == 0)) @ (self._factors**2).sum(axis=2)
-        )  # each feature's spread
+        self._usual = np.sqrt(np.diag(self._trained.usual))  # each feature's spread
         self._never_flat = model.array("never_flat", features.channels) > 0
-
         self._watch_flat = self._never_flat.any()
-        self._chain = np.zeros((hmm.CHAIN_ROWS, len(self._names)))
-        others = len(self._names) - 1
-        self._chain[hmm.PROBABILITY] = [1 - _FAULTY_AT_START] + [_FAULTY_AT_START / others] * others
-        self._chain[hmm.ENTER_RATE, 1:] = 1 / (settings.mtbf_h * _HOUR_S * others)
-        self._chain[hmm.LEAVE_RATE, 1:] = 1 / (settings.fault_duration_h * _HOUR_S)
-        if OFF in self._names:
-            self._chain[[hmm.ENTER_RATE, hmm.LEAVE_RATE], self._names.index(OFF)] = 1 / _STOP_EVERY_S
-        self._chain[hmm.LEVEL, :-1] = _unknown_levels(settings, model)
-        self._top = float(self._peaks[self._owners == 0].max())
-        self._chain[hmm.NORMAL_DENSITY] = self._top
+        self._top = self._trained.top
         self._clock_s = np.full(1, np.nan)
         self._last = np.array([_UNSEEN, 0])  # what the machine was doing, and the features present
         self._latest = np.full(size, np.nan)
         self._scratch = np.zeros((size + 1, size))
+        self._names: tuple[str, ...] = ()
+        self.know(())
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -128,23 +109,23 @@ class States(Monitor):
             stopped = self._settings.stopped(seen)
             stretch = int(np.argmax(stopped != stopped[0])) or len(seen)
             if stopped[0]:
-                self._last[:] = _STOPPED, self._means.shape[1]
+                self._last[:] = _STOPPED, self._features.size
                 self._clock_s[0] = np.nan  # a machine at rest neither breaks nor mends
                 return (stretch, False) if before == _STOPPED else (1, True)
             seen = seen[:stretch]
         if before != _RUNNING:
             seen = seen[:1]
 
-        likeliest = self._chain[hmm.PROBABILITY].argmax()
+        likeliest, known = self._chain[hmm.PROBABILITY].argmax(), self._known
         used, self._last[1] = hmm.hmm_filter(
             self.without_dead(seen.values, seen.activity),
             seen.times,
-            self._means,
-            self._factors,
-            self._peaks,
-            self._owners,
+            known.means,
+            known.factors,
+            known.peaks,
+            known.owners,
             self._chain,
-            self._anchors,
+            known.anchors,
             self._drift,
             self._clock_s,
             self._settings.confirm,
@@ -157,7 +138,7 @@ class States(Monitor):
 
     def result(self) -> Health:
         doing, present = self._last
-        quality = quality_of(present, self._means.shape[1])
+        quality = quality_of(present, self._features.size)
         p = dict(zip(self._names, self._chain[hmm.PROBABILITY].tolist(), strict=True))
         state = self.state_name
         if doing == _STOPPED:
@@ -165,6 +146,46 @@ class States(Monitor):
         suspects = self._suspects() if state == UNKNOWN else []
         distance = self._distance() if doing == _RUNNING else None
         return Health(state=state, quality=quality, p=p, suspects=suspects, distance=distance)
+
+    def figures(self) -> dict[str, float]:
+        return {"distance": self._distance() if self._last[0] == _RUNNING and self._last[1] else math.nan}
+
+    def draw_lesson(self, label: str, recent: Observations) -> Lesson:
+        label, labels = fault_name(label, (UNKNOWN, LEARNING)), self._known.labels
+        label = (
+            NORMAL if is_healthy(label) else next((old for old in labels if same_label(old, label)), label)
+        )
+        if label not in labels and len(labels) >= MOST_STATES:
+            raise EdgeError(f"it already has {MOST_STATES} states, which is the limit")
+        vectors = recent.values[like_the_latest(recent.values, self._usual)]
+        return Lesson(label, {"vectors": vectors - self._drift[hmm.BASELINE]})
+
+    def know(self, lessons: tuple[Lesson, ...]) -> None:
+        known = self._trained
+        for lesson in lessons:
+            known = known.with_mode(lesson.label, lesson.arrays["vectors"])
+        self._known, names = known, (*known.labels, UNKNOWN)
+        if names != self._names:
+            self._names, self._chain = names, self._new_chain(names)
+
+    def taught(self, lesson: Lesson) -> None:
+        self._chain[hmm.PROBABILITY] = [name == lesson.label for name in self._names]
+        self._drift[hmm.RESIDUAL : hmm.GAIN] = 0.0
+
+    def _new_chain(self, names: tuple[str, ...]) -> Floats:
+        chain, others, settings = np.zeros((hmm.CHAIN_ROWS, len(names))), len(names) - 1, self._settings
+        chain[hmm.PROBABILITY] = [1 - _FAULTY_AT_START] + [_FAULTY_AT_START / others] * others
+        chain[hmm.ENTER_RATE, 1:] = 1 / (settings.mtbf_h * _HOUR_S * others)
+        chain[hmm.LEAVE_RATE, 1:] = 1 / (settings.fault_duration_h * _HOUR_S)
+        if OFF in names:
+            chain[[hmm.ENTER_RATE, hmm.LEAVE_RATE], names.index(OFF)] = 1 / _STOP_EVERY_S
+        chain[hmm.LEVEL, :-1] = self._known.levels
+        chain[hmm.NORMAL_DENSITY] = self._top
+        if self._names:  # what was believed of a state that has gone is now believed of `unknown`
+            before = dict(zip(self._names, self._chain[hmm.PROBABILITY].tolist(), strict=True))
+            chain[hmm.PROBABILITY, :-1] = [before.pop(name, 0.0) for name in names[:-1]]
+            chain[hmm.PROBABILITY, -1] = sum(before.values())
+        return chain
 
     def without_dead(self, values: Floats, activity: Floats) -> Floats:
         """A waveform that has gone perfectly flat is a dead sensor, not a failed machine. The last axes are
@@ -186,7 +207,7 @@ class States(Monitor):
     def usual_activity(self) -> tuple[Floats, Floats] | None:
         if self._settings.features.kind != "rows":
             return None
-        highest = np.abs(self._means[self._owners == 0]).max(axis=0)
+        highest = np.abs(self._known.means[self._known.owners == 0]).max(axis=0)
         return highest, self._usual
 
     @functools.cached_property

@@ -15,7 +15,7 @@ class Address(NamedTuple):
     node: str
     asset: str
     monitor: str
-    leaf: str  # status, summary, event, health or prognosis
+    leaf: str  # status, summary, event, answer, health, prognosis or evidence
     late: bool = False  # on a history topic
 
 
@@ -23,10 +23,12 @@ def parse_topic(topic: str) -> Address | None:
     match topic.split("/"):
         case ["edge", node, "status"]:
             return Address(node, "", "", "status")
-        case ["edge", node, asset, "summary" | "event" as leaf] if asset:
+        case ["edge", node, asset, "summary" | "event" | "answer" as leaf] if asset:
             return Address(node, asset, "", leaf)
-        case ["edge", node, asset, "event", "history"] if asset:
-            return Address(node, asset, "", "event", late=True)
+        case ["edge", node, asset, "event" | "answer" as leaf, "history"] if asset:
+            return Address(node, asset, "", leaf, late=True)
+        case ["edge", node, asset, monitor, "evidence"] if asset and monitor:
+            return Address(node, asset, monitor, "evidence")
         case ["edge", node, asset, monitor, "health" | "prognosis" as leaf, *rest] if asset and monitor:
             return Address(node, asset, monitor, leaf, bool(rest)) if rest in ([], ["history"]) else None
     return None

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
@@ -48,6 +49,13 @@ class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
         return int(self.outbox_mb * 1e6)
 
 
+class Introduction(NamedTuple):
+    """Of an asset. Both are empty once it is gone."""
+
+    samples: dict[str, Callable[[], Fields]]  # each topic that it sends all the time, with a sample's maker
+    commands: dict[str, tuple[str, ...]]  # that each of its monitors obeys
+
+
 class Publisher(Link):
     """`want_page` asks for more of the backlog to be read from the store."""
 
@@ -75,8 +83,8 @@ class Publisher(Link):
         usual_s = max(self.usual_overlap_s, _FAILOVER_OVERLAP_S * (len(settings.urls) > 1))
         outbox.set_overlap(usual_s if settings.overlap_s is None else settings.overlap_s)
 
-    def introduce(self, asset: str, samples: dict[str, Callable[[], Fields]]) -> None:
-        """What the asset is going to send. Only an encoding with births needs to know."""
+    def introduce(self, asset: str, introduction: Introduction) -> None:
+        """Only an encoding with births needs to know."""
 
     def take_over(self, before: "Publisher") -> None:
         """From the one that had the last settings, which has been closed."""

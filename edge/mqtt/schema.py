@@ -20,11 +20,13 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Quality = Literal["good", "uncertain", "stale", "bad"]
 Readings = Annotated[dict[Name, Number | None], Meta(max_length=64)]
 Counts = dict[Name, Count]
+Date = Annotated[int, Meta(ge=-(10**14), le=10**14, description="Milliseconds UTC")]
+Line = Annotated[list[Number | None], Meta(max_length=1024)]
 
 
 class Envelope(Struct, kw_only=True):
     v: Literal[1]
-    ts: Annotated[int, Meta(ge=-(10**14), le=10**14, description="Milliseconds UTC")]
+    ts: Date
     boot: Annotated[int, Meta(ge=0, le=2**63 - 1, description="New at each start of the node")]
     seq: Annotated[Count | None, Meta(description="From 0, for each topic and boot")]
 
@@ -58,6 +60,8 @@ class Prognosis(Envelope, kw_only=True):
     jitp: Life | None
     unit: Name
     level: Number | UnsetType | None = UNSET
+    rul_date: Date | UnsetType | None = UNSET
+    jitp_date: Date | UnsetType | None = UNSET
 
 
 class Summary(Envelope, kw_only=True):
@@ -72,6 +76,11 @@ class Summary(Envelope, kw_only=True):
     unit: Name | None
     stopped: bool
     alarms: list[Name]
+    rul_date: Date | UnsetType | None = UNSET
+    acknowledged: bool | UnsetType = UNSET
+    unanswered: list[Name] | UnsetType = UNSET
+    shelved: list[Name] | UnsetType = UNSET
+    shelved_until: Date | UnsetType | None = UNSET
 
 
 class Event(Envelope, kw_only=True):
@@ -85,6 +94,59 @@ class Event(Envelope, kw_only=True):
     recording: Name | None
     cause: Cause | UnsetType = UNSET
     suspects: Annotated[list[Name], Meta(max_length=64)] | UnsetType = UNSET
+
+
+class Answer(Envelope, kw_only=True):
+    """edge/NODE/ASSET/answer, and its /history"""
+
+    answer: Name
+    monitor: Name
+    verdict: Verdict
+    why: Sentence
+    by: Name | None
+    note: Sentence | None
+    until: Date | None
+    fault: Name | None
+
+
+class Trace(Struct, kw_only=True):
+    name: Name
+    unit: Name
+    against: Name
+    ts: Annotated[list[Date], Meta(max_length=1024)]
+    value: Line
+    expected: Line
+    band: Line | None
+
+
+class Fan(Struct, kw_only=True):
+    name: Name
+    unit: Name
+    limit: Number | None
+    past_ages: Line
+    past_levels: Line
+    ages: Line
+    low: Line
+    median: Line
+    high: Line
+
+
+class Spectrum(Struct, kw_only=True):
+    name: Name
+    unit: Name
+    first_hz: Life
+    step_hz: Life
+    heights: Line
+    lines: Readings
+
+
+class Evidence(Envelope, kw_only=True):
+    """edge/NODE/ASSET/MONITOR/evidence"""
+
+    verdict: Verdict
+    traces: Annotated[list[Trace], Meta(max_length=8)]
+    fan: Fan | None
+    spectrum: Spectrum | None
 
 
 class SourceStatus(Struct, kw_only=True):
@@ -122,6 +184,7 @@ class Status(Envelope, kw_only=True):
     clock: Clock | UnsetType = UNSET
     reloads: Count | UnsetType = UNSET
     commands_dropped: Count | UnsetType = UNSET
+    commands: dict[Name, list[Name]] | UnsetType = UNSET
 
 
 class Ack(Envelope, kw_only=True):
@@ -132,10 +195,12 @@ class Ack(Envelope, kw_only=True):
     ok: bool
     error: str | None
     used: Count | UnsetType = UNSET
+    why: Sentence | UnsetType = UNSET
 
 
 SHAPES: dict[str, type[Envelope]] = {
-    shape.__name__.lower(): shape for shape in (Status, Summary, Event, Health, Prognosis, Ack)
+    shape.__name__.lower(): shape
+    for shape in (Status, Summary, Event, Answer, Health, Prognosis, Evidence, Ack)
 }
 
 

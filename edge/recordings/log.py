@@ -25,6 +25,7 @@ class Entry(NamedTuple):
     time_s: float
     machine: str  # empty if it names none
     text: str  # all its other cells
+    cells: dict[str, str]  # the same, by their columns' names in lower case
 
 
 def read_log(path: Path, dialect: Dialect) -> list[Entry]:
@@ -57,9 +58,9 @@ def read_log(path: Path, dialect: Dialect) -> list[Entry]:
                     if not math.isfinite(time_s):
                         raise EdgeError(f"line {line} has no time")
                     text = "; ".join(filter(None, (" ".join(row[at].split()) for at in others)))
-                    entries.append(
-                        Entry(time_s, "" if machine is None else row[machine].strip(), text[:LONGEST_TEXT])
-                    )
+                    cells = {layout.header.names[at].strip().casefold(): row[at].strip() for at in others}
+                    name = "" if machine is None else row[machine].strip()
+                    entries.append(Entry(time_s, name, text[:LONGEST_TEXT], cells))
     except EdgeError as error:
         raise EdgeError(f"{path}: {error}") from None
     return entries

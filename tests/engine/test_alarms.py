@@ -23,7 +23,7 @@ def test_an_alarm_waits_for_its_delays_and_does_not_chatter():
     began = rig.t + 1
     summary = rig.run(20, x=50)
     assert (summary["verdict"], summary["alarms"]) == ("maintain", ["m"])
-    assert summary["why"] == "Monitor m sees behaviour unlike any that it has learnt, mostly in x."
+    assert summary["why"] == "x is 40 above what is usual (50, not 10). Have it looked at."
     for _ in range(5):
         rig.run(25, x=10)
         assert rig.results["m"][-1]["state"] == "normal"
@@ -129,8 +129,7 @@ def test_a_new_channel_or_cause_is_raised_once():
     healthy = dict.fromkeys("abcdef", 10)
     rig.run(10, **healthy)
     summary = rig.run(20, **healthy | {"b": 14})
-    assert summary["why"].startswith("Check sensor b, which reads 14 and should read ")
-    assert float(summary["why"].split()[-1].rstrip(".")) == pytest.approx(10, abs=0.5)
+    assert summary["why"].startswith("b is 4 above what the other sensors point to (14, not 10). Check ")
     rig.run(20, **healthy | {"b": 14, "e": 5})
     rig.run(20, **healthy | {"b": 14})
     rig.run(20, **healthy | {"b": 14, "e": 5})

@@ -102,7 +102,7 @@ def test_it_never_lowers_a_standing_alarm(kind):
     rig = Rig(m=PAIR)
     rig.run(40, x=10, y=10, noise=0.5)
     rig.run(10, x=10, y=500, noise=0.5)
-    assert mishap(rig, kind, 700, 1)["why"].endswith("mostly in y; some data is missing.")
+    assert mishap(rig, kind, 700, 1)["why"].endswith("Have it looked at. Some data is missing.")
     rig.run(30, x=10, y=500, noise=0.5)
     assert rig.story == [("raise", "maintain", "machine"), ("raise", "maintain", "data")]
     assert rig.run(30, x=10, y=10, noise=0.5)["verdict"] == "ok"
@@ -122,7 +122,7 @@ def test_a_stuck_hour_meter_is_raised_and_the_oil_is_still_watched():
         rig.run(1, 3600, w=hour + rig.rng.normal(0, 0.1), h=hour)
     for _ in range(5):
         summary = rig.run(1, 3600, w=29 + rig.rng.normal(0, 0.1), h=29)
-    assert summary["why"] == "Monitor m cannot use its readings: h has stopped counting."
+    assert summary["why"].startswith("Monitor m cannot use its readings: h has stopped counting. Check")
     assert rig.run(5, 3600, w=150, h=29)["verdict"] == "act"
 
 

@@ -150,7 +150,7 @@ def test_without_its_saved_state_it_is_never_ok_and_goes_on_when_that_can_be_rea
     rig.restart(clean=False)
     for hour in range(30):
         rig.run(w=94, h=94 + hour / 100, noise=0.1)
-    assert rig.summary["why"] == "Monitor m cannot read its saved state."
+    assert rig.summary["why"].startswith("Monitor m cannot read its saved state.")
     with pytest.raises(EdgeError, match="cannot be read"):
         rig.tell("m", "reset")
     rig.unread = False

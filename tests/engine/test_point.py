@@ -78,7 +78,7 @@ def test_data_too_broken_to_fill_a_window_is_bad_and_then_an_alarm():
     for second in range(700):
         at(rig, second, *range(10), gap=True)
     assert [result[1:] for result in sent(rig)] == [("learning", "bad")]
-    assert rig.summary["why"] == "Monitor m has data with too many gaps to fill a window."
+    assert rig.summary["why"].startswith("Monitor m has data with too many gaps to fill a window.")
 
 
 @pytest.mark.parametrize("method", ["step", "result", "snapshot"])

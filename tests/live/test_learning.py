@@ -60,7 +60,7 @@ def test_it_learns_across_a_restart_saves_a_fault_and_knows_it_once_named(plant)
     plant.daemon.send_signal(signal.SIGHUP)
     assert plant.scada.latest(STATUS, lambda status: status["reloads"] == 1)["problems"] == []
     state(plant, motor, "bad bearing", "bearing")
-    plant.scada.latest(SUMMARY, lambda summary: summary["why"] == "Monitor winding recognises bad bearing.")
+    plant.scada.latest(SUMMARY, lambda summary: "pattern of bad bearing" in summary["why"])
 
     named = model.read_bytes()
     run("tell", plant.config, "winding", "learn")  # overhauled, and now it draws more

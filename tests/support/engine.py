@@ -4,16 +4,18 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from edge.backtest.driver import Driver
 from edge.config import Config, NodeSettings, read_monitor
-from edge.engine.outputs import Crashed, Event, Note, Removed, Reported, Save, SummedUp
+from edge.engine.outputs import Answered, Crashed, Event, Note, Removed, Reported, Save, Shown, SummedUp
 from edge.engine.pipeline import Pipeline
+from edge.engine.requests import make_request
 from edge.engine.seconds import by_seconds
 from edge.mqtt.publisher import UplinkSettings
 from edge.samples import Block
 from edge.sources.messages import MqttSettings
+from edge.wording import ChannelSettings, Wording
 from tests.support.monitors import fit, settings_for
 
 STATES = {"kind": "states", "channels": ["x"]}
@@ -39,7 +41,11 @@ def healthy_model(kind, channels, step_s=1.0):
 class Rig:
     """Its monitors are of asset `a` and source `s`, unless their tables say. It is the engine's storage too."""
 
-    def __init__(self, every_s=1.0, source=None, step_s=1.0, models=None, **monitors):
+    def __init__(
+        self, every_s=1.0, source=None, step_s=1.0, models=None, channels=None, utc_s=0.0, **monitors
+    ):
+        self.answers, self.evidence, self.utc_s = [], [], utc_s  # the last is the date at the start
+        self._wording = Wording({name: ChannelSettings(**own) for name, own in (channels or {}).items()})
         self.saved, self.learnt, self.unread = {}, {}, False
         self.events, self.summaries, self.results, self.notes = [], [], {}, []
         self.rng = np.random.default_rng(1)
@@ -76,7 +82,10 @@ class Rig:
                 size=len(readings)
             )
             self.feed(
-                Block(tuple(readings), row, np.array([self.t + wait_s + self.skew_s]), asset=asset), source
+                Block(
+                    tuple(readings), row, np.array([self.t + wait_s + self.skew_s]), self.utc_s, asset=asset
+                ),
+                source,
             )
         return self.summary
 
@@ -91,9 +100,14 @@ class Rig:
         self.driver.drain()
         return self.summaries[-1] if self.summaries else None
 
-    def tell(self, monitor, command, asset="a"):
-        self.engine.obey(monitor, asset, command, self.t)
+    def tell(self, monitor, command, asset="a", **fields):
+        """`for_` and `as_` stand for the fields that are Python's own words."""
+        request = make_request(
+            {"command": command} | {key.rstrip("_"): value for key, value in fields.items()}
+        )
+        done = self.engine.obey(monitor, asset, request, self.t)
         self.driver.drain()
+        return done
 
     def save(self, whole=False):
         self.engine.save(whole, self.t)
@@ -135,16 +149,20 @@ class Rig:
         monitors = {
             name: read_monitor({"asset": "a", "source": "s", **t}, name) for name, t in tables.items()
         }
+        upstream = {name: own.source for name, own in monitors.items() if own.source in monitors}
+        monitors |= {name: replace(monitors[name], source="s") for name in upstream}
         sources = {
             own.source: MqttSettings(kind="mqtt", **{"topic": "t", **self._source})
             for own in monitors.values()
         }
         mqtt = UplinkSettings(publish_every_s=self._every_s)
-        self.config = Config(NodeSettings(id="pi"), mqtt, sources, monitors, Path(), tables)
+        self.config = Config(
+            NodeSettings(id="pi"), mqtt, sources, monitors, Path(), tables, self._wording, upstream
+        )
 
     def _start(self, now):
         self.driver = Driver(
-            self.config, self, now, self._take, lambda f, m: self.learnt.update({f.point.key: m})
+            self.config, self, now, self._take, lambda f, m: self.learnt.update({f.point.key: m}), self.utc_s
         )
 
     def _take(self, output):
@@ -153,6 +171,12 @@ class Rig:
             case Reported(point, result):
                 at = round(self.t, 3) if hasattr(self, "driver") else 0
                 self.results.setdefault(point.key, []).append({"t": at, **result.fields()})
+            case Answered(point, answer, at, states):
+                self.answers.append({"t": at, "monitor": point.monitor, **asdict(answer)})
+            case Shown(point, fields):
+                self.evidence.append({"monitor": point.monitor, **fields})
+            case Event(_, _, _, states, is_held=True):
+                pass
             case Event(point, change, at, states):
                 self.events.append({"t": at, "asset": point.asset, **change.fields(point.monitor, None)})
             case SummedUp(asset, summary):

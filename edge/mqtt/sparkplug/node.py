@@ -3,8 +3,9 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from edge.mqtt.encodings import to_json
 from edge.mqtt.messages import Address, Fields, parse_topic
 from edge.mqtt.sparkplug.payloads import BOOLEAN, DOUBLE, INT64, REBIRTH, STRING, Metric, encode
 
@@ -12,10 +13,22 @@ _STALE = 500
 _QUALITY_CODES = {"good": 192, "uncertain": 192, "bad": 0, "stale": _STALE}
 _ENVELOPE = ("v", "ts", "boot", "seq")
 # The types of fields that can be nil and are not numbers.
-_NIL_TYPES = dict.fromkeys(("cause", "mode", "unit", "error", "recording"), STRING) | {
+_NIL_TYPES = dict.fromkeys(("cause", "mode", "unit", "error", "recording", "by", "note", "fault"), STRING) | {
     "synchronised": BOOLEAN
 }
 _EVENT = dict.fromkeys(("event", "monitor", "verdict", "was", "why", "recording", "cause", "suspects"), "")
+_ANSWER = dict.fromkeys(("answer", "monitor", "verdict", "why", "by", "note", "fault"), "") | {"until": 0.0}
+_HAPPENINGS = ("event", "answer")  # each is sent whole
+# Written to give a command its argument. Any other command is a Boolean, written as true.
+TEXT_COMMANDS = {"shelve": "for", "name": "as"}
+COMMAND_TEXTS = ("note", "by")
+
+
+class Description(NamedTuple):
+    """Of a device, for its birth."""
+
+    samples: dict[str, Fields]  # by topic
+    commands: dict[str, tuple[str, ...]]  # by monitor
 
 
 @dataclass(eq=False)
@@ -28,16 +41,16 @@ class _Device:
 
 
 class Node:
-    """Calls `send` with each topic and payload. `samples` has what each asset is going to send, by topic."""
+    """Calls `send` with each topic and payload."""
 
     def __init__(
         self,
         group: str,
         node: str,
         send: Callable[[str, bytes], object],
-        samples: dict[str, dict[str, Fields]],
+        described: dict[str, Description],
     ) -> None:
-        self._group, self._node, self._send, self._samples = group, node, send, samples
+        self._group, self._node, self._send, self._described = group, node, send, described
         self._devices = {"": _Device()}
         self._silent: set[str] = set()  # born, and with no source alive
         self._seq = self._bd_seq = 0
@@ -85,6 +98,9 @@ class Node:
             if address.leaf == "summary":
                 self._device_death(name, self._devices.pop(name))
             return
+        if address.leaf == "evidence":  # too large to be in every birth
+            self.tell(name, f"{address.monitor}/evidence", to_json(message).decode())
+            return
         metrics = dict(_metrics(address, message))
         unknown = metrics.keys() - device.metrics.keys()
         if address.late:
@@ -92,14 +108,14 @@ class Node:
         else:
             changed = {k: m for k, m in metrics.items() if k in unknown or m[:3] != device.metrics[k][:3]}
             device.metrics |= metrics
-            metrics = metrics if address.leaf == "event" else changed
+            metrics = metrics if address.leaf in _HAPPENINGS else changed
             if address.monitor:
                 device.heard[address.monitor] = message["quality"] != "stale"
         if not self.born:
             return
 
         alive = not name or any(device.heard.values())
-        must_tell = address.late or address.leaf == "event"  # even if that takes a birth
+        must_tell = address.late or address.leaf in _HAPPENINGS  # even if that takes a birth
         if not name and unknown:
             self.birth()
         elif (unknown and device.born) or (not device.born and (alive or must_tell)):
@@ -110,17 +126,26 @@ class Node:
             self._publish("DDATA" if name else "NDATA", name, metrics, address.late)
         (self._silent.add if device.born and not alive else self._silent.discard)(name)
 
+    def tell(self, name: str, metric: str, text: str) -> None:
+        """Once, if the device is alive. Its births have the metric as null."""
+        if (device := self._devices.get(name)) and device.born and metric in device.metrics:
+            self._publish("DDATA", name, {metric: Metric(STRING, text, None, _now())})
+
     def bury(self) -> None:
         """Each device whose sources are all lost. Call it when nothing else is waiting to be sent."""
         for name in sorted(self._silent):
             self._device_death(name, self._devices[name])
 
     def _device_birth(self, name: str, device: _Device) -> None:
-        for topic, sample in self._samples.get(name, {}).items():
+        samples, commands = self._described.get(name, Description({}, {}))
+        for topic, sample in samples.items():
             address = parse_topic(topic)
             assert address is not None
             device.metrics = _blank(dict(_metrics(address, sample))) | device.metrics
-        device.metrics = _blank(dict(_metrics(Address("", name, "", "event"), _EVENT))) | device.metrics
+        for leaf, sample in (("event", _EVENT), ("answer", _ANSWER)):
+            device.metrics = _blank(dict(_metrics(Address("", name, "", leaf), sample))) | device.metrics
+        for monitor, own in commands.items():
+            device.metrics |= _command_metrics(monitor, own)
         device.born = True
         self._publish("DBIRTH", name, device.metrics)
 
@@ -141,6 +166,16 @@ def _now() -> int:
 
 def _blank(metrics: dict[str, Metric]) -> dict[str, Metric]:
     return {name: Metric(metric.datatype, None, _STALE, _now()) for name, metric in metrics.items()}
+
+
+def _command_metrics(monitor: str, commands: tuple[str, ...]) -> dict[str, Metric]:
+    metrics = {f"{monitor}/evidence": Metric(STRING, None, None, _now())}
+    for name in (*commands, *COMMAND_TEXTS, "result") if commands else ():
+        if name != "label":
+            is_text = name in TEXT_COMMANDS or name not in commands
+            datatype, value = (STRING, "") if is_text else (BOOLEAN, False)
+            metrics[f"{monitor}/cmd/{name}"] = Metric(datatype, value, None, _now())
+    return metrics
 
 
 def _metrics(address: Address, message: Fields) -> Iterator[tuple[str, Metric]]:

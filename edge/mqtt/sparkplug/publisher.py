@@ -5,17 +5,16 @@ we unsubscribe from a topic that we never had, and its answer shows that the bat
 """
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import msgspec
 from paho.mqtt.client import Client, MQTTMessage
 
 from edge.mqtt.encodings import from_wire, plain
-from edge.mqtt.messages import Fields, parse_topic
+from edge.mqtt.messages import parse_topic
 from edge.mqtt.outbox import Outgoing
-from edge.mqtt.publisher import Publisher
-from edge.mqtt.sparkplug.node import Node
+from edge.mqtt.publisher import Introduction, Publisher
+from edge.mqtt.sparkplug.node import Description, Node
 from edge.mqtt.sparkplug.payloads import asks_for_rebirth
 
 _HOST_WAIT_S = 3.0  # on one broker of several
@@ -33,10 +32,10 @@ class SparkplugPublisher(Publisher):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         settings = self._settings
-        self._samples: dict[str, dict[str, Fields]] = {}
+        self._described: dict[str, Description] = {}
         self._client: Client
         self._edge = Node(
-            settings.group, self._node, lambda *message: self._client.publish(*message), self._samples
+            settings.group, self._node, lambda *message: self._client.publish(*message), self._described
         )
         self._host_topic = settings.primary_host and f"spBv1.0/STATE/{settings.primary_host}"
         self._host = _HostState(online=False, timestamp=0)
@@ -45,10 +44,11 @@ class SparkplugPublisher(Publisher):
         self._batch: list[int] = []
         self._batches: dict[int, list[int]] = {}  # by paho's id for the unsubscription after each
 
-    def introduce(self, asset: str, samples: dict[str, Callable[[], Fields]]) -> None:
-        self._samples[asset] = {topic: plain(sample()) for topic, sample in samples.items()}
+    def introduce(self, asset: str, introduction: Introduction) -> None:
+        samples = {topic: plain(sample()) for topic, sample in introduction.samples.items()}
+        self._described[asset] = Description(samples, introduction.commands)
         if not samples:
-            del self._samples[asset]
+            del self._described[asset]
 
     def on_client(self, client: Client) -> None:
         self._client = client

@@ -1,0 +1,152 @@
+"""What is wrong with the machine, in a fitter's words: the figure, what was expected, and what to do next."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.monitors import Monitor, MonitorSettings
+from edge.monitors.base import Evidence
+from edge.monitors.prognosis import FAILED
+from edge.monitors.results import Health, Prognosis
+from edge.verdicts import ACT, MAINTAIN, WATCH, life_text
+from edge.wording import Wording, date_text, number
+
+_NEXT_STEPS = {WATCH: "Keep an eye on it", MAINTAIN: "Have it looked at", ACT: "See to it now"}
+# The features of a waveform that a fitter would know. The others only say that its shape has changed.
+_LEVELS = {"rms": "level", "std": "level", "peak": "peak"}
+_OPAQUE = re.compile(r"(k|pc|angle)\d+|residual")
+_MOST_OTHERS = 8
+
+
+class Sentence(NamedTuple):
+    what: str  # a clause, after which the rules say since when
+    next_step: str
+
+
+class Sentences:
+    def __init__(self, settings: MonitorSettings, monitor: Monitor, wording: Wording) -> None:
+        self._settings, self._monitor, self._wording = settings, monitor, wording
+
+    def of_fault(self, result: Health, level: int) -> Sentence:
+        """One that has a name."""
+        where = self._wording.names(self._settings.channels)
+        sure = min(math.floor(100 * result.p.get(result.state, 1.0)), 99)
+        return Sentence(f"The pattern of {result.state} shows in {where} ({sure}% sure)", _NEXT_STEPS[level])
+
+    def of_deviation(self, result: Health, level: int) -> Sentence:
+        suspects, next_step = tuple(result.suspects or ()), _NEXT_STEPS[level]
+        if result.cause == "sensor":
+            sensors = "those sensors" if suspects[1:] else "that sensor"
+            next_step = f"Check {sensors}, and then that part of the machine"
+        if "accept" in self._settings.commands:
+            next_step += "; if this is normal, accept it"
+        if not suspects:
+            return Sentence(self._unlike_before(self._settings.channels), next_step)
+        if self._settings.features.kind == "rows":
+            what = self._of_reading(result, suspects[0])
+        else:
+            what = self._of_waveform(suspects[0])
+        if others := suspects[1:]:
+            what += (
+                f", and {self._wording.names(others, _MOST_OTHERS)} {'are' if others[1:] else 'is'} off too"
+            )
+        return Sentence(what, next_step)
+
+    def of_life(self, result: Prognosis, level: int, utc_s: float) -> Sentence:
+        wear = self._wear(result)
+        if result.outlook == FAILED or result.jitp is None:
+            return Sentence(
+                wear or "It has worn as far as any machine that failed", "Service or replace it now"
+            )
+        soonest = life_text(result.jitp, result.unit)
+        if result.rul is None:
+            life = f"could fail within {soonest}"
+        else:
+            life = f"has about {life_text(result.rul, result.unit)} left, and could fail in {soonest}"
+        what = (
+            f"{wear}. The machine {life}" if wear else f"Going by others that wore alike, the machine {life}"
+        )
+        if level == ACT:
+            return Sentence(what, "Service or replace it now")
+        by = date_text(result.jitp_date / 1000, utc_s) if isinstance(result.jitp_date, int) else ""
+        return Sentence(what, f"{'Plan' if level == WATCH else 'Do'} the work before {by or 'then'}")
+
+    def _wear(self, result: Prognosis) -> str:
+        """Empty unless it follows one figure to a limit."""
+        limit: float | None = getattr(self._settings, "limit", None)
+        if limit is None or not isinstance(result.level, float):
+            return ""
+        wording, channel = self._wording, self._settings.channels[0]
+        name, level, limit_text = (
+            wording.name(channel),
+            wording.amount(channel, result.level),
+            wording.amount(channel, limit, 6),
+        )
+        if result.outlook == FAILED:
+            return f"{name} has reached its limit of {limit_text}, and is at {level}"
+        way = "rising" if limit > result.level else "falling"
+        return f"{name} is at {level}, and {way} toward its limit of {limit_text}"
+
+    def _of_reading(self, result: Health, channel: str) -> str:
+        wording, name = self._wording, self._wording.name(channel)
+        reading, expected = self._reading_and_expected(result, channel)
+        if not math.isfinite(expected):
+            return self._unlike_before((channel,))
+        if not math.isfinite(reading):
+            return f"{name} reads nothing, and should read {wording.amount(channel, expected, 4)}"
+        size = result.drift if isinstance(result.drift, float) else reading - expected
+        if getattr(self._settings, "conditions", ()):
+            against = "what this load and weather explain"
+        elif isinstance(result.estimate, dict):
+            against = "what the other sensors point to"
+        else:
+            against = "what is usual"
+        decimals = 1 - _decades(size)  # as fine as the difference is given
+        now, usual = (
+            wording.amount(channel, round(value, max(decimals, 0)), 9) for value in (reading, reading - size)
+        )
+        side = "above" if size > 0 else "below"
+        return f"{name} is {wording.amount(channel, abs(size), 2)} {side} {against} ({now}, not {usual})"
+
+    def _reading_and_expected(self, result: Health, channel: str) -> tuple[float, float]:
+        if isinstance(result.reading, dict) and isinstance(result.estimate, dict):
+            reading, expected = result.reading[channel], result.estimate[channel]
+            return math.nan if reading is None else reading, math.nan if expected is None else expected
+        if (evidence := self._monitor.evidence()) is None or channel not in evidence.channels:
+            return math.nan, math.nan
+        at = evidence.channels.index(channel)
+        return evidence.values.item(at), evidence.expected.item(at)
+
+    def _of_waveform(self, channel: str) -> str:
+        evidence, wording, name = self._monitor.evidence(), self._wording, self._wording.name(channel)
+        if evidence is None or (at := furthest_out(evidence, channel)) is None:
+            return self._unlike_before((channel,))
+        feature = evidence.names[at].removeprefix(evidence.channels[at]).strip()
+        value, expected = evidence.values.item(at), evidence.expected.item(at)
+        if feature in _LEVELS and evidence.channels[at]:
+            now, usual = (wording.amount(channel, figure) for figure in (value, expected))
+            return f"The {_LEVELS[feature]} of {name} is {now}, where {usual} is usual"
+        if _OPAQUE.fullmatch(feature) or not evidence.channels[at]:
+            times = number(max(evidence.misses().item(at), 1.0), 2)
+            return f"The waveform of {name} has changed shape, by {times} times its usual scatter"
+        feature = re.sub(r"(?<=[a-z])(?=\d)|_", " ", feature)
+        return f"In {name}, {feature} is {number(value)}, where {number(expected)} is usual"
+
+    def _unlike_before(self, channels: tuple[str, ...]) -> str:
+        return f"The readings of {self._wording.names(channels)} are unlike any while the machine was healthy"
+
+
+def furthest_out(evidence: Evidence, channel: str) -> int | None:
+    """Of the figures that come from this channel, or else of those that come from several."""
+    misses = evidence.misses()
+    for origin in (channel, ""):
+        own = np.where([name == origin for name in evidence.channels], misses, np.nan)
+        if not np.isnan(own).all():
+            return int(np.nanargmax(own))
+    return None
+
+
+def _decades(value: float) -> int:
+    return math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0

@@ -1,0 +1,134 @@
+"""A table of what people answered and repaired, played into a backtest at its times."""
+
+import dataclasses
+import logging
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from edge.analysis.timing import date_text, is_date
+from edge.backtest.driver import Driver
+from edge.backtest.failures import plain_name
+from edge.config import Config
+from edge.engine.point import Point
+from edge.engine.requests import ANSWERS, Request, make_request
+from edge.errors import EdgeError, printable, suggest
+from edge.recordings import Dialect
+from edge.recordings.log import Entry, read_log
+
+log = logging.getLogger(__name__)
+
+_ANSWER_COLUMNS = ("answer", "command", "action")
+_OTHER_COLUMNS = {
+    "for": "for",
+    "duration": "for",
+    "as": "as",
+    "fault": "as",
+    "note": "note",
+    "by": "by",
+    "name": "by",
+}
+_WORDS = {word: word for word in (*ANSWERS, "unshelve", "name", "undo", "reset", "learn")} | {
+    "repair": "reset"
+}
+
+
+class Told(NamedTuple):
+    time_s: float
+    machine: str  # empty for any
+    monitor: str  # likewise
+    request: Request
+
+
+class AnswerLog:
+    def __init__(self, path: Path, dialect: Dialect, config: Config) -> None:
+        self.path = path
+        entries = sorted(read_log(path, dialect), key=lambda entry: entry.time_s)
+        self.entries = [self._read(entry, config) for entry in entries]
+        self._played: set[Told] = set()
+
+    @property
+    def unplayed(self) -> int:
+        """Rows of other machines, or from outside the history."""
+        return sum(told not in self._played for told in self.entries)
+
+    def play(self, told: Told, driver: Driver, title: Callable[[str], str]) -> None:
+        """With no monitor named, it goes to each of the machine's that it could mean."""
+        points = [
+            point
+            for point in driver.engine.points.values()
+            if plain_name(told.machine) in ("", plain_name(title(point.id.asset)))
+            and told.monitor in ("", point.id.monitor)
+        ]
+        if points:
+            self._played.add(told)
+        meant = [point for point in points if told.monitor or _could_mean(told.request.command, point)]
+        for point in meant or points[:1]:
+            where = f"{date_text(told.time_s)}: {told.request.command} of {point.id.monitor} on {title(point.id.asset)}"
+            try:
+                done = driver.engine.obey(point.id.monitor, point.id.asset, told.request, driver.now)
+                log.info("%s", printable(f"{where}: {done.get('why', 'done')}"))
+            except EdgeError as error:
+                log.warning("%s", printable(f"{where} was refused: {error}"))
+            driver.drain()
+
+    def _read(self, entry: Entry, config: Config) -> Told:
+        cells, where = entry.cells, f"{self.path}: the row of {date_text(entry.time_s)}"
+        if (word := next((cells[name] for name in _ANSWER_COLUMNS if name in cells), None)) is None:
+            raise EdgeError(f"{self.path} needs a column called `answer`; see docs/backtest.md")
+        if word.casefold() not in _WORDS:
+            raise EdgeError(f"{where} has the answer {word[:64]!r}; {suggest(word[:64], _WORDS)}")
+        named = cells.get("monitor", "")
+        monitor = next((name for name in (named, named.casefold()) if name in config.monitors), "")
+        if named and not monitor:
+            raise EdgeError(f"{where} has the monitor {named[:64]!r}; {suggest(named[:64], config.monitors)}")
+        fields = {key: cells[name] for name, key in _OTHER_COLUMNS.items() if cells.get(name)}
+        try:
+            return Told(
+                entry.time_s,
+                entry.machine,
+                monitor,
+                make_request({"command": _WORDS[word.casefold()], **fields}),
+            )
+        except EdgeError as error:
+            raise EdgeError(f"{where}: {error}") from None
+
+
+class Player:
+    """One engine's place in the table."""
+
+    def __init__(self, answers: AnswerLog, start_s: float) -> None:
+        if answers.entries and is_date(answers.entries[0].time_s) != is_date(start_s):
+            raise EdgeError(f"{answers.path}: only one of it and the readings has dates; see --timestamp")
+        self._answers = answers
+        self._waiting = deque(told for told in answers.entries if told.time_s >= start_s)
+
+    def play_before(self, time_s: float, shift_s: float, driver: Driver, title: Callable[[str], str]) -> None:
+        """`shift_s` is by how much the engine's clock is ahead of the data's."""
+        while self._waiting and self._waiting[0].time_s < time_s:
+            told = self._waiting.popleft()
+            driver.advance(told.time_s + shift_s)
+            self._answers.play(told, driver, title)
+
+
+def obedient(config: Config) -> Config:
+    """The table is leave enough, whatever the config's `commands` are."""
+    monitors = {
+        name: replace(settings, commands=(*ANSWERS, "reset", *["learn"] * settings.learns))
+        for name, settings in config.monitors.items()
+    }
+    return dataclasses.replace(config, monitors=monitors)
+
+
+def _could_mean(command: str, point: Point) -> bool:
+    match command:
+        case "reset" | "learn":
+            return command in point.settings.commands
+        case "undo":
+            return bool(point.teacher.lessons)
+        case "unshelve":
+            return point.answers.shelf is not None
+    return bool(point.supervisor.alarm.level)

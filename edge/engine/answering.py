@@ -1,0 +1,103 @@
+"""Carries out a person's answer to one monitor's alarm, or says why it makes no sense."""
+
+from dataclasses import dataclass
+
+from edge.alarms.answers import Answers, Shelf
+from edge.alarms.clock import UtcClock
+from edge.alarms.rules import healthy_states
+from edge.alarms.supervisor import Supervisor
+from edge.engine.outputs import Answer
+from edge.engine.pipeline import Pipeline
+from edge.engine.requests import Request
+from edge.engine.teacher import Teacher
+from edge.errors import EdgeError
+from edge.monitors.baseline import Baseline
+from edge.monitors.prognosis import Prognoser
+from edge.verdicts import VERDICTS
+from edge.wording import date_text
+
+TEACHING = ("accept", "name", "undo")  # the answers that change what the monitor knows
+
+
+@dataclass(frozen=True)
+class Answering:
+    supervisor: Supervisor
+    answers: Answers
+    teacher: Teacher
+    clock: UtcClock
+
+    def carry_out(self, request: Request, pipeline: Pipeline, now: float) -> Answer:
+        """Raises EdgeError, and then nothing has changed."""
+        alarm, command = self.supervisor.alarm, request.command
+        verdict, until, fault = VERDICTS[alarm.level], None, None
+        if request.verdict is not None and alarm.level > VERDICTS.index(request.verdict):
+            raise EdgeError(f"the alarm has since got worse, and is now {verdict}; look at it again")
+        if command == "undo":
+            fault = self.teacher.undo(pipeline).label
+            is_healthy = fault in healthy_states(pipeline.settings, pipeline.monitor)
+            done = (
+                "What was last accepted is no longer normal"
+                if is_healthy
+                else f"The name {fault} is taken back"
+            )
+        elif command == "unshelve":
+            if self.answers.shelf is None:
+                raise EdgeError("its alarm is not shelved")
+            done = self.end_shelf("Taken off the shelf", now)
+        elif not alarm.level:
+            raise EdgeError(f"it has no alarm to {command}")
+        elif command == "acknowledge":
+            self.answers.acknowledge()
+            done = "Acknowledged"
+        elif command == "shelve":
+            self.answers.shelve(alarm, request.seconds, now)
+            until = self.clock.at(now) + request.seconds
+            done = f"Shelved until {date_text(until, self.clock.at(now)) or 'its time is up'}"
+        else:
+            fault, done = self._teach(request, pipeline, now)
+        return answer_to(request, verdict, done, None if until is None else round(1000 * until), fault)
+
+    def end_shelf(self, how: str, now: float) -> str:
+        """An alarm that still stands is raised again. Returns what has happened, in words."""
+        shelf = self.answers.end_shelf()
+        assert shelf is not None
+        self.supervisor.raise_again(shelf.told, now)
+        return shelf_ended(how, shelf)
+
+    def _teach(self, request: Request, pipeline: Pipeline, now: float) -> tuple[str | None, str]:
+        monitor, alarm = pipeline.monitor, self.supervisor.alarm
+        if not alarm.found.level:
+            raise EdgeError(
+                "its alarm is for lost data, which is never normal; mend the sensor, or shelve the alarm"
+            )
+        if isinstance(monitor, Baseline):
+            raise EdgeError(
+                "it is still learning; if the machine is sound, tell it to learn"
+            )
+        if isinstance(monitor, Prognoser):
+            raise EdgeError(
+                "wear is measured against a limit, which accepting would not move; "
+                "after a repair tell it to reset, or else change the limit or shelve the alarm"
+            )
+        if monitor.why_no_accept:
+            raise EdgeError(monitor.why_no_accept)
+        healthy = healthy_states(pipeline.settings, monitor)
+        label = self.teacher.teach(pipeline, request.fault if request.command == "name" else healthy[0]).label
+        if label not in healthy:
+            self.supervisor.forget_evidence(now)
+            return label, f"Named {label}"
+        self.answers.end_shelf()
+        by = f" by {request.by}" if request.by else ""
+        self.supervisor.clear(f"Accepted as normal{by}", now)
+        return None, "Accepted as normal"
+
+
+def answer_to(
+    request: Request, verdict: str, done: str, until: int | None = None, fault: str | None = None
+) -> Answer:
+    return Answer(request.command, verdict, f"{done}.", request.by, request.note, until, fault)
+
+
+def shelf_ended(how: str, shelf: Shelf) -> str:
+    events = "1 event was" if shelf.held_back == 1 else f"{shelf.held_back} events were"
+    return f"{how}; {events} held back" if shelf.held_back else how

@@ -1,0 +1,95 @@
+"""What a person may tell a monitor."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from edge.errors import EdgeError, listing
+from edge.monitors import MonitorSettings
+from edge.settings import duration_s
+from edge.verdicts import VERDICTS
+
+ANSWERS = ("acknowledge", "shelve", "accept")
+# Each of these comes with another, and is allowed by its entry in the config's `commands`.
+_COMES_WITH = {"unshelve": "shelve", "name": "accept", "undo": "accept"}
+
+USUAL_SHELF_S = 8 * 3600.0  # a shift
+LONGEST_SHELF_S = 90 * 86_400.0
+LONGEST_NOTE, LONGEST_NAME = 500, 64  # characters
+
+
+class Label(NamedTuple):
+    """The machine was in this class between two UTC times."""
+
+    name: str
+    start_s: float
+    end_s: float
+
+
+class Request(NamedTuple):
+    command: str
+    by: str | None = None
+    note: str | None = None
+    seconds: float = USUAL_SHELF_S  # shelve
+    fault: str = ""  # name
+    verdict: str | None = None  # that the person saw: a worse one refuses the answer
+    label: Label | None = None
+
+
+def make_request(fields: Mapping[Any, Any], flags: bool = False) -> Request:
+    """From a command's map, or from `flags` of the same names. Raises EdgeError."""
+
+    def shown(key: str) -> str:
+        return f"--{key}" if flags else f"`{key}`"
+
+    def text(key: str, longest: int) -> str | None:
+        value = fields.get(key)
+        if value is not None and (not isinstance(value, str) or len(value) > longest):
+            raise EdgeError(f"{shown(key)} must be text of at most {longest} characters")
+        return None if value is None else " ".join(value.encode(errors="replace").decode().split()) or None
+
+    command, fault, verdict = str(fields.get("command")), text("as", LONGEST_NAME), fields.get("verdict")
+    if command == "accept" and fault:
+        command = "name"
+    if (command == "name") != bool(fault):
+        raise EdgeError(f"{shown('as')} gives a fault its name, so `name` needs it and nothing else takes it")
+    if fields.get("for") is not None and command != "shelve":
+        raise EdgeError(f"{shown('for')} is only for `shelve`")
+    if verdict is not None and verdict not in VERDICTS:
+        raise EdgeError(f"{shown('verdict')} must be one of {listing(VERDICTS)}")
+    if command == "shelve" and (others := sorted({"until", "duration", "seconds", "for_s"} & fields.keys())):
+        raise EdgeError(f"`shelve` takes its time from {shown('for')}, and not from {shown(others[0])}")
+    seconds = _shelf_s(shown("for"), fields.get("for"))
+    return Request(
+        command, text("by", LONGEST_NAME), text("note", LONGEST_NOTE), seconds, fault or "", verdict
+    )
+
+
+def _shelf_s(key: str, given: object) -> float:
+    if given is None:
+        return USUAL_SHELF_S
+    if isinstance(given, (int, float)) and not isinstance(given, bool):
+        seconds = given if given > 0 else math.inf
+    else:
+        seconds = duration_s(key, str(given)[:LONGEST_NAME])
+    if not seconds <= LONGEST_SHELF_S:
+        raise EdgeError(
+            f"{key} must be more than 0 and at most {LONGEST_SHELF_S / 86_400:.0f} days: a shelf always ends"
+        )
+    return float(seconds)
+
+
+def allowed_commands(settings: MonitorSettings) -> tuple[str, ...]:
+    """Evidence changes nothing, so any monitor that listens gives it."""
+    more = [command for command, key in _COMES_WITH.items() if key in settings.commands]
+    return (*settings.commands, *more, "evidence") if settings.commands else ()
+
+
+def config_key(command: str) -> str:
+    """The entry of `commands` that allows it."""
+    return _COMES_WITH.get(command, command)
+
+
+def check_allowed(settings: MonitorSettings, command: object) -> None:
+    if command not in allowed_commands(settings):
+        raise EdgeError(f"this monitor's config allows only these commands: {listing(settings.commands)}")

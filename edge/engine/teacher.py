@@ -1,0 +1,137 @@
+"""Teaches one monitor what a person says of its alarm: that this is normal, or a fault with a name.
+
+The model file is left as it is. Lessons lie over it, so that each can be taken back.
+"""
+
+import numpy as np
+
+from edge.engine.pipeline import Pipeline
+from edge.engine.state import StateError, pack_state, unpack_state
+from edge.engine.storage import LESSONS, RECENT
+from edge.errors import EdgeError
+from edge.features import Observations
+from edge.monitors.base import Snapshot
+from edge.monitors.lessons import Lesson
+from edge.samples import usable
+
+MOST_LESSONS = 32
+MOST_RECENT, _MOST_RECENT_VALUES, _FEWEST_RECENT = 64, 4096, 8  # vectors of an alarm that are kept
+
+_TRIED = 24  # of those, on a copy of the monitor
+_RECOGNISED = 0.6  # share of them, for a lesson to be taken
+_SAVE_EVERY_S = 60.0
+
+
+class Teacher:
+    def __init__(self, lessons: tuple[Lesson, ...] = (), recent: Observations | None = None) -> None:
+        self.lessons = lessons
+        self._recent = recent
+        self._lessons_changed = self._recent_changed = False
+        self._saved = -np.inf
+
+    def note(self, seen: Observations, is_labelled: bool) -> None:
+        """Vectors in which the monitor has found a fault. Beside them is a label, or else any conditions."""
+        seen = seen[-MOST_RECENT:]
+        whole = usable(seen.values).all(axis=1)
+        if seen.side is not None and is_labelled:
+            seen.side = np.full_like(seen.side, np.nan)
+        elif seen.side is not None:
+            whole &= usable(seen.side).all(axis=1)
+        if whole.any():
+            most = min(max(_MOST_RECENT_VALUES // seen.values.shape[1], _FEWEST_RECENT), MOST_RECENT)
+            self._recent = Observations.join([*filter(None, [self._recent]), seen[whole]])[-most:]
+            self._recent_changed = True
+
+    def forget_recent(self) -> None:
+        self._recent_changed |= self._recent is not None
+        self._recent = None
+
+    def forget_all(self) -> None:
+        self._lessons_changed |= bool(self.lessons)
+        self.lessons = ()
+        self.forget_recent()
+
+    def teach(self, pipeline: Pipeline, label: str) -> Lesson:
+        """Raises EdgeError, and then nothing has changed."""
+        monitor = pipeline.monitor
+        if self._recent is None:
+            raise EdgeError("it has no whole reading from this alarm yet; try again after the next")
+        if len(self.lessons) >= MOST_LESSONS:
+            raise EdgeError(
+                f"it has been taught {MOST_LESSONS} times, which is the limit; train or learn afresh"
+            )
+        lesson = monitor.draw_lesson(label, self._recent)
+        if (share := self._try(pipeline, lesson, self._recent[-_TRIED:])) < _RECOGNISED:
+            raise EdgeError(
+                f"it would recognise only {share:.0%} of the latest readings as {lesson.label}, since they vary too "
+                "much or differ too little from what it knows; try again once they have settled, or shelve the alarm"
+            )
+        self.lessons, self._lessons_changed = (*self.lessons, lesson), True
+        monitor.know(self.lessons)
+        monitor.taught(lesson)
+        return lesson
+
+    def undo(self, pipeline: Pipeline) -> Lesson:
+        if not self.lessons:
+            raise EdgeError("nothing has been accepted or named since its model was made")
+        self.lessons, lesson, self._lessons_changed = self.lessons[:-1], self.lessons[-1], True
+        pipeline.monitor.know(self.lessons)
+        pipeline.monitor.untaught(lesson)
+        return lesson
+
+    def states(self, key: str, fingerprint: int, whole: bool, now: float) -> dict[str, list[bytes]]:
+        """What has changed, for the store. A slow source would take days to give its alarm's vectors again."""
+        states, recent = {}, self._recent
+        if self._lessons_changed:
+            states[key + LESSONS], self._lessons_changed = pack_lessons(self.lessons, fingerprint), False
+        if self._recent_changed and (whole or recent is None or now - self._saved >= _SAVE_EVERY_S):
+            states[key + RECENT] = [] if recent is None else _pack_recent(recent, fingerprint)
+            self._recent_changed, self._saved = False, now
+        return states
+
+    def _try(self, pipeline: Pipeline, lesson: Lesson, recent: Observations) -> float:
+        copy = Pipeline(pipeline.settings, pipeline.model).monitor
+        copy.know(self.lessons)
+        copy.restore(pipeline.monitor.snapshot())
+        copy.know((*self.lessons, lesson))
+        copy.taught(lesson)
+        recognised = 0
+        for at in range(len(recent)):
+            copy.step(recent[at : at + 1])
+            recognised += copy.result().headline == lesson.label
+        return recognised / len(recent)
+
+
+def pack_lessons(lessons: tuple[Lesson, ...], fingerprint: int) -> list[bytes]:
+    """As a state, whose arrays are called NUMBER:ARRAY:LABEL."""
+    arrays = {
+        f"{number}:{name}:{lesson.label}": array
+        for number, lesson in enumerate(lessons)
+        for name, array in lesson.arrays.items()
+    }
+    return pack_state(arrays, fingerprint) if lessons else []
+
+
+def unpack_lessons(parts: list[bytes], fingerprint: int) -> tuple[Lesson, ...]:
+    """Raises ValueError if they are damaged, or of another model."""
+    lessons: dict[int, Lesson] = {}
+    for key, array in unpack_state(parts, fingerprint).items() if parts else ():
+        number, name, label = key.split(":", 2)
+        lessons.setdefault(int(number), Lesson(label, {})).arrays[name] = array
+    return tuple(lesson for _, lesson in sorted(lessons.items()))
+
+
+def _pack_recent(recent: Observations, fingerprint: int) -> list[bytes]:
+    arrays = {"values": recent.values, "activity": recent.activity, "times": recent.times}
+    return pack_state(arrays | ({} if recent.side is None else {"side": recent.side}), fingerprint)
+
+
+def unpack_recent(parts: list[bytes], fingerprint: int) -> Observations | None:
+    """None if they are of no use: more will come."""
+    try:
+        arrays: Snapshot = unpack_state(parts, fingerprint) if parts else {}
+        values, activity, times = (arrays[name].copy() for name in ("values", "activity", "times"))
+    except (StateError, KeyError):
+        return None
+    side = arrays["side"].copy() if "side" in arrays else None
+    return Observations(values, activity, times, np.arange(len(times)), side)

@@ -1,0 +1,125 @@
+"""The evidence behind one monitor's alarm: its figures up to now, against what was expected of them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from edge.alarms.sentences import furthest_out
+from edge.monitors import Monitor
+from edge.monitors.base import Evidence
+from edge.monitors.prognosis import Prognoser
+from edge.samples import Floats
+from edge.wording import Wording
+
+MOST_TRACES = 4
+MOST_POINTS, FEWEST_POINTS = 96, 16
+MOST_BINS = 600  # of a spectrum
+
+_MOST_VALUES = 1 << 14  # of four bytes, for a monitor that has its share to itself
+_ONSET_POINTS = 8  # taken at every look once a fault is found
+_BAND_SD = 2.0
+_LARGEST = 3e38  # that four bytes hold
+
+
+class Trace:
+    """While all is well the oldest points go. In a fault they are thinned, so that its start stays in view."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self._titles: tuple[str, ...] = ()
+        self._times_s, self._rows = np.empty(0), np.empty((0, 3, 0), np.float32)
+        self._count = self._faulty_points = 0
+        self._stride, self._last_s = 1, -math.inf
+
+    def note(self, monitor: Monitor, utc_s: float, faulty: bool) -> None:
+        if not faulty:
+            self._stride, self._faulty_points = 1, 0
+        is_onset = faulty and self._faulty_points < _ONSET_POINTS
+        if not is_onset and 0 <= utc_s - self._last_s < self._stride * monitor.evidence_every_s:
+            return
+        if utc_s < self._last_s:
+            self._count = 0
+        self._last_s = utc_s
+        if isinstance(monitor, Prognoser) or monitor.stopped or (evidence := monitor.evidence()) is None:
+            return
+        self._faulty_points += faulty
+        self._make_room(evidence, faulty)
+        self._times_s[self._count], self._rows[self._count] = utc_s, _row(evidence)
+        self._count += 1
+
+    def fields(
+        self, monitor: Monitor, suspects: tuple[str, ...], wording: Wording, utc_s: float
+    ) -> dict[str, Any]:
+        """For the message. `utc_s` is the time of the latest reading."""
+        traces = [] if isinstance(monitor, Prognoser) else self._traces(monitor, suspects, wording, utc_s)
+        return {"traces": traces, "fan": _fan(monitor, wording), "spectrum": _spectrum(monitor, wording)}
+
+    def _make_room(self, evidence: Evidence, faulty: bool) -> None:
+        if evidence.names != self._titles:
+            size = len(evidence.names)
+            points = min(max(int(self._share * _MOST_VALUES) // (3 * size), FEWEST_POINTS), MOST_POINTS)
+            self._times_s, self._rows = np.empty(points), np.empty((points, 3, size), np.float32)
+            self._titles, self._count = evidence.names, 0
+        if self._count == len(self._times_s):
+            kept = slice(1, None, 2 if faulty else 1)
+            self._stride *= 2 if faulty else 1
+            self._count = len(self._times_s[kept])
+            self._times_s[: self._count], self._rows[: self._count] = self._times_s[kept], self._rows[kept]
+
+    def _traces(
+        self, monitor: Monitor, suspects: tuple[str, ...], wording: Wording, utc_s: float
+    ) -> list[dict[str, Any]]:
+        if (evidence := monitor.evidence()) is None or not math.isfinite(utc_s):
+            return []
+        count = self._count if evidence.names == self._titles else 0
+        count = int(np.searchsorted(self._times_s[:count], utc_s))
+        rows = np.concatenate([self._rows[:count].reshape(count, 3, len(evidence.names)), [_row(evidence)]])
+        times = [round(1000 * time_s) for time_s in (*self._times_s[:count].tolist(), utc_s)]
+        chosen = [at for name in suspects if (at := furthest_out(evidence, name)) is not None]
+        chosen = chosen or np.argsort(-np.nan_to_num(evidence.misses(), nan=-np.inf), kind="stable").tolist()
+        traces = []
+        for at in list(dict.fromkeys(chosen))[:MOST_TRACES]:
+            channel, (values, expected, spread) = evidence.channels[at], rows[:, :, at].T
+            feature = evidence.names[at].removeprefix(channel).strip()
+            traces.append(
+                {
+                    "name": f"{wording.name(channel)} {feature}".strip(),
+                    "unit": wording.unit(channel) if feature in ("", "rms", "std", "peak") else "",
+                    "against": evidence.against,
+                    "ts": times,
+                    "value": values.tolist(),
+                    "expected": expected.tolist(),
+                    "band": None if evidence.spread is None else (_BAND_SD * spread).tolist(),
+                }
+            )
+        return traces
+
+
+def _row(evidence: Evidence) -> Floats:
+    spread = np.full(len(evidence.names), np.nan) if evidence.spread is None else evidence.spread
+    return np.array((evidence.values, evidence.expected, spread)).clip(-_LARGEST, _LARGEST)
+
+
+def _fan(monitor: Monitor, wording: Wording) -> dict[str, Any] | None:
+    if not isinstance(monitor, Prognoser) or (fan := monitor.fan()) is None:
+        return None
+    names = ("past_ages", "past_levels", "ages", "low", "median", "high")
+    lines = {name: np.asarray(getattr(fan, name), dtype=np.float64).tolist() for name in names}
+    return {"name": wording.name(fan.channel), "unit": wording.unit(fan.channel), "limit": fan.limit, **lines}
+
+
+def _spectrum(monitor: Monitor, wording: Wording) -> dict[str, Any] | None:
+    """Where bins are joined, each keeps the highest, so that no line is lost."""
+    if (spectrum := monitor.spectrum()) is None or not len(spectrum.heights):
+        return None
+    joined = math.ceil(len(spectrum.heights) / MOST_BINS)
+    heights = np.maximum.reduceat(spectrum.heights, np.arange(0, len(spectrum.heights), joined))
+    return {
+        "name": wording.name(spectrum.channel),
+        "unit": spectrum.unit,
+        "first_hz": spectrum.step_hz * (joined - 1) / 2,
+        "step_hz": spectrum.step_hz * joined,
+        "heights": [float(f"{height:.3g}") for height in heights.tolist()],
+        "lines": spectrum.lines,
+    }

@@ -1,0 +1,82 @@
+"""What an alarm says and shows."""
+
+import numpy as np
+import pytest
+
+from edge.engine.trace import MOST_POINTS
+from edge.wording import date_text, number
+from tests.engine.test_teaching import Seasonal, Swinging, Waveform
+from tests.support.engine import STATES, WEAR, Rig
+
+MARCH = 1_772_496_000.0  # 3 March 2026
+HOUR = 3600
+
+
+def test_a_reading_is_named_with_its_unit_what_was_expected_since_when_and_the_next_step():
+    rig = Rig(utc_s=MARCH, channels={"x": {"name": "Gearbox oil", "unit": "°C"}}, m=STATES)
+    rig.run(60, x=10, noise=0.5)
+    assert rig.run(20, x=40)["why"] == (
+        "Gearbox oil is 30 °C above what is usual (40 °C, not 10 °C), since 00:01 UTC on 3 March. Have it looked at."
+    )
+    rig.restart()
+    assert "since 3 March." in rig.run(60, HOUR, x=41, noise=0.1)["why"]
+
+
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [
+        (lambda: Seasonal("states"), "above what this load and weather explain"),
+        (lambda: Swinging("sensors"), "above what the other sensors point to"),
+        (lambda: Waveform("states"), "The level of a is 1.43, where 0.7"),
+    ],
+    ids=["conditions", "sensors", "waveform"],
+)
+def test_the_suspect_is_shown_leaving_its_band_on_a_raise_alone(plant, words):
+    plant = plant()
+    plant.run()
+    assert plant.rig.evidence == []
+    plant.run(*plant.first)
+    assert words in plant.rig.summary["why"]
+    assert len(plant.rig.evidence) == sum(event["event"] == "raise" for event in plant.rig.events)
+    trace = plant.rig.evidence[0]["traces"][0]
+    outside = np.abs(np.subtract(trace["value"], trace["expected"])) > trace["band"]
+    assert outside[-1] and outside[:5].mean() < 0.5 and (np.diff(trace["ts"]) > 0).all()
+
+
+def test_a_long_alarm_keeps_its_start_in_view_within_a_fixed_size():
+    rig = Rig(m=STATES | {"commands": ["acknowledge"]})
+    rig.run(300, x=10, noise=0.5)
+    rig.run(3000, x=40, noise=0.5)
+    rig.tell("m", "evidence")
+    (trace,) = rig.evidence[-1]["traces"]
+    assert (
+        30 < len(trace["ts"]) <= MOST_POINTS + 1 and trace["value"][0] < 15 and trace["ts"][-1] == 3_300_000
+    )
+
+
+def test_wear_is_told_with_its_limit_and_a_date_and_shown_with_its_fan():
+    rig = Rig(utc_s=MARCH, channels={"w": {"name": "Filter drop", "unit": "Pa"}}, m=WEAR)
+    for level in range(1, 85):
+        rig.run(1, 6 * HOUR, w=level, noise=0.01)
+    why = rig.summary["why"]
+    assert why.startswith(
+        "Filter drop is at 84 Pa, and rising toward its limit of 100 Pa. The machine has about "
+    )
+    assert why.endswith(" March.") and "Plan the work before 2" in why
+    fan = rig.evidence[-1]["fan"]
+    assert (fan["name"], fan["unit"], fan["limit"]) == ("Filter drop", "Pa", 100) and max(
+        fan["median"]
+    ) >= 100
+    for level in range(85, 103):
+        rig.run(1, 6 * HOUR, w=level, noise=0.01)
+    assert "has reached its limit of 100 Pa, and is at 102 Pa, since " in rig.summary["why"]
+
+
+def test_numbers_and_dates_read_as_people_write_them():
+    assert [number(n) for n in (0, 9.004, 1480.2, 123456.7, 0.01234, -2.5, 1e-7)] == (
+        ["0", "9", "1,480", "123,457", "0.0123", "-2.5", "1e-07"]
+    )
+    assert [date_text(MARCH, MARCH + days * 86_400) for days in (1, 30, 400)] == (
+        ["00:00 UTC on 3 March", "3 March", "3 March 2026"]
+    )
+    assert date_text(5000, 6000) == date_text(float("nan"), MARCH) == ""
