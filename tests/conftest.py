@@ -1,3 +1,4 @@
+import itertools
 import os
 
 # The tests run side by side, and a pool of threads in each would only fight for the cores.
@@ -12,8 +13,16 @@ from tests.support.files import Outcome
 from tests.support.live import Broker, Site
 from tests.support.schemas import check_traffic
 
+_TESTS = itertools.count()
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_state_folder(tmp_path_factory, monkeypatch):
+    """Where a dashboard keeps its history."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / f"state-{next(_TESTS)}"))
 
 
 @pytest.fixture

@@ -26,7 +26,7 @@ _NEXT_STEPS = {
     SILENT: "Check the sensor's power, cable and link",
     "has ": "Check the sensor and its wiring",
     "says that the machine is off": "Check that its sensor has not come loose",
-    "cannot use its readings": "Check those readings; after a repair, tell it to reset",
+    "cannot use its readings": "Check those readings",
     "": "See the problems in the node's status",
 }
 

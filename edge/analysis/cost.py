@@ -1,6 +1,7 @@
 """What a config costs on this machine, found by running its own readers and monitors on made-up readings."""
 
 import json
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -30,6 +31,9 @@ from firmware_bridge import Frame, encode
 
 _BLOCK_S = 0.02  # about how often a fast source is read
 _MOST_ROWS = 4096
+_FIGURES_HZ = 1.0  # from one monitor to another, about
+_LEAST_DATA_S = 3.0  # for `vibration`, which does its work once a second
+_RPM = 1800.0
 _ROWS_TO_A_TURN = 1500  # of a made-up crank, and to a made-up life
 
 
@@ -52,18 +56,27 @@ def costs(
         if read := _reader(source, source.offered or wanted, rows):
             yield Cost(f"source {name}", rate_hz, _seconds_each(read, seconds) * rate_hz / rows)
         for monitor, pipeline in pipelines.items():
-            if pipeline.settings.source == name:
-                feed = _feeder(config, monitor, pipeline, rows, rate_hz)
+            if config.monitors[monitor].source == name:
+                own_hz, own_rows = (_FIGURES_HZ, 1) if monitor in config.upstream else (rate_hz, rows)
+                feed = _feeder(config, monitor, pipeline, own_rows, own_hz)
                 note = ", for each asset" * (pipeline.settings.asset == EACH)
                 note += ", while it learns" * isinstance(pipeline.monitor, Baseline)
-                yield Cost(f"monitor {monitor}{note}", rate_hz, _seconds_each(feed, seconds) * rate_hz / rows)
+                turns = (
+                    math.ceil(_LEAST_DATA_S * own_hz / own_rows)
+                    if pipeline.settings.kind == "vibration"
+                    else 0
+                )
+                share = _seconds_each(feed, seconds, turns) * own_hz / own_rows
+                yield Cost(f"monitor {monitor}{note}", own_hz, share)
 
 
-def _seconds_each(prepare: Callable[[int], Callable[[], object]], seconds: float) -> float:
+def _seconds_each(
+    prepare: Callable[[int], Callable[[], object]], seconds: float, fewest_turns: int = 0
+) -> float:
     """Work comes in bursts with pauses between, as it does live: a CPU that has slept is much slower."""
     spent, turns = 0.0, 0
     deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline or turns < 10:
+    while time.monotonic() < deadline or turns < max(fewest_turns, 10):
         work = prepare(turns)
         time.sleep(0.005)
         began = time.thread_time()
@@ -135,6 +148,8 @@ def _feeder(
             columns[channel][:] = np.where(count % (_ROWS_TO_A_TURN // 60**at) < 10, 1e9, -1e9)
         if settings.label_codes and settings.side_channels[0]:
             columns[settings.side_channels[0]][:] = next(iter(settings.label_codes.values()))
+        if settings.kind == "vibration" and settings.side_channels:
+            columns[settings.side_channels[0]][:] = _RPM
         if settings.time_channel:
             columns[settings.time_channel][:] = count
         block = Block(settings.inputs, values, count / rate_hz)

@@ -2,13 +2,20 @@
 
 import argparse
 import logging
+import os
 import signal
+import zlib
 from contextlib import suppress
+from pathlib import Path
 
 from edge.cli.brokers import add_broker_arguments, interrupt_on_signals, read_broker
+from edge.cli.values import positive
 from edge.dashboard.board import Board
 from edge.dashboard.feed import Feed
+from edge.dashboard.history import USUAL_MB, History
+from edge.dashboard.login import Login, read_password
 from edge.dashboard.server import Server
+from edge.mqtt.broker import BrokerSettings
 
 log = logging.getLogger(__name__)
 
@@ -18,16 +25,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--host", default="127.0.0.1", help="the address to serve on (default: this computer only)"
     )
     parser.add_argument("--port", type=int, default=8470, help="0 takes any free one (default: 8470)")
+    parser.add_argument(
+        "--page-password-file",
+        type=Path,
+        metavar="FILE",
+        help="let whoever knows this password answer alarms",
+    )
+    parser.add_argument(
+        "--name",
+        action="append",
+        default=[],
+        metavar="HOST",
+        help="a name that browsers use for it, as through a proxy",
+    )
+    parser.add_argument("--history", type=Path, metavar="FILE", help="default: in ~/.local/state/edge")
+    parser.add_argument(
+        "--history-mb",
+        type=positive,
+        default=USUAL_MB,
+        metavar="N",
+        help=f"its limit (default: {USUAL_MB:g})",
+    )
     add_broker_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    board = Board()
-    feed = Feed(read_broker(arguments), board.take)
+    brokers = read_broker(arguments)
+    login = Login(read_password(arguments.page_password_file)) if arguments.page_password_file else None
+    history = History(arguments.history or _usual_history(brokers), arguments.history_mb)
+    board = Board(history)
+    feed = Feed(brokers, board.take)
     interrupt_on_signals()
-    with suppress(KeyboardInterrupt), Server(arguments.host, arguments.port, board, feed) as server, feed:
-        if not server.private:
-            log.warning("the page has no login: anyone who can reach this port can read it")
+    with (
+        suppress(KeyboardInterrupt),
+        history,
+        Server(arguments.host, arguments.port, board, feed, login, arguments.name) as server,
+        feed,
+    ):
+        if not server.hosts.private:
+            sent = "; and without a proxy for TLS, its password crosses the network as it is" if login else ""
+            log.warning("anyone who can reach this port can read the page%s", sent)
         print(f"The dashboard is at {server.url}", flush=True)
         while True:
             signal.pause()
+
+
+def _usual_history(brokers: BrokerSettings) -> Path:
+    """One for each plant, which its first broker stands for."""
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or f"{home}/edge"
+    return Path(folder, f"dashboard-{zlib.crc32(brokers.urls[0].encode()):08x}.db")

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import logging
 import math
+import secrets
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,8 @@ from edge.cli.brokers import interrupt_on_signals
 from edge.cli.values import positive
 from edge.dashboard.board import Board
 from edge.dashboard.feed import Feed, Message
+from edge.dashboard.history import History
+from edge.dashboard.login import Login
 from edge.dashboard.server import Server
 from edge.dashboard.terminal import Transcript
 from edge.errors import EdgeError
@@ -64,15 +67,17 @@ def run(arguments: argparse.Namespace) -> None:
             broker.wait_until_listening(port, server.process)
         except TimeoutError:
             raise server.failure() from None
-        board, heard = Board(), deque[Message](maxlen=_MOST_WAITING)
+        board, heard = Board(stack.enter_context(History())), deque[Message](maxlen=_MOST_WAITING)
 
         def take(message: Message) -> None:
             board.take(message)
             heard.append(message)
 
         feed = stack.enter_context(Feed(BrokerSettings(url=url), take))
-        page = stack.enter_context(Server(broker.HOST, arguments.port, board, feed))
+        password = f"demo-{secrets.randbelow(10_000):04}"
+        page = stack.enter_context(Server(broker.HOST, arguments.port, board, feed, Login(password)))
         print(f"The dashboard is at {page.url}", flush=True)
+        _progress(f"To answer an alarm there, the password is {password}")
         sensors = Client(CallbackAPIVersion.VERSION2, "edge-demo-sensors")
         sensors.connect(broker.HOST, port)
         sensors.loop_start()

@@ -70,7 +70,7 @@ def _score(config: ConfigFile, dataset: Dataset, arguments: argparse.Namespace) 
         arguments.monitor, chosen_asset(dataset.settings, arguments)
     )
     match dataset.settings.kind:
-        case "states":
+        case "states" | "vibration" | "limits":
             return score_states(dataset, make_pipeline, arguments.normal)
         case "classifier":
             return score_classifier(dataset, make_pipeline)

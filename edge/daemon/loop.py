@@ -77,7 +77,7 @@ class Daemon:
 
     def run(self) -> None:
         """Call `prepare` first."""
-        self._uplink.publisher.start()
+        self._uplink.start()
         self._notifier.send("READY=1")
         log.info("node %s is running", self._config.node.id)
         try:

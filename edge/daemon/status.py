@@ -87,6 +87,7 @@ class Status:
         problems = [
             self._config_problem,
             publisher.problem and f"broker: {publisher.problem}",
+            *(f"broker: {limit}" for limit in publisher.limits),
             store.problem,
             self._archive.problem,
             *thread_problems(),

@@ -13,6 +13,7 @@ from edge.mqtt.publisher import Introduction, Publisher
 from edge.store.store import Store
 
 _FAREWELL_S = 2.0
+_HELLOS, _HELLOS_VERSION = "#bdseq", 1  # in the store: a byte for the version, and one for the next bdSeq
 _QUIET_S = 60.0  # an event sooner than this after another waits for the regular commit, to spare the card
 
 
@@ -26,6 +27,7 @@ class Uplink:
         )
         self._stamper = Stamper()
         self._last_event = -math.inf
+        self._hellos_saved = 0
         self._introductions: dict[str, Introduction] = {}
         self._topics: dict[str, set[str]] = {}  # each asset's, with those in Home Assistant
         self._retained: set[str] = set()  # on the broker, as far as is known, and not yet being erased
@@ -60,7 +62,17 @@ class Uplink:
     def save(self, states: dict[str, list[bytes]]) -> None:
         if self._listed is not None and (topics := self._retained | self.outbox.erasing()) != self._listed:
             self._listed, states = topics, states | {retained.KEY: retained.pack_topics(topics)}
+        if self._is_sparkplug and (hellos := self.publisher.hellos % 256) != self._hellos_saved:
+            self._hellos_saved, states = hellos, states | {_HELLOS: [bytes([_HELLOS_VERSION, hellos])]}
         self.store.save(states)
+
+    def start(self) -> None:
+        """Sparkplug numbers its connections, and must go on from the last start's: its will may be still to come."""
+        if self._is_sparkplug:
+            saved = b"".join(self.store.state(_HELLOS))
+            self.publisher.hellos = saved[1] if len(saved) == 2 and saved[0] == _HELLOS_VERSION else 0
+            self._hellos_saved = self.publisher.hellos
+        self.publisher.start()
 
     def forget(self, topic: str) -> None:
         """Keep nothing more for a topic that is not in use."""
@@ -102,6 +114,8 @@ class Uplink:
 
     def send_off(self) -> None:
         """Once for all that a turn of the loop has made, since waking a thread costs more than a message."""
+        if self._is_sparkplug and self.publisher.hellos % 256 != self._hellos_saved:
+            self.save({})
         if self.outbox.has_live and self.publisher.connected:
             self.publisher.wake()
 

@@ -7,19 +7,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from edge.dashboard.feed import Message
-from edge.dashboard.series import Series
+from edge.dashboard.history import History
+from edge.dashboard.history_file import MOST_FIGURES, Happening, MonitorKey
+from edge.dashboard.series import VIEWS, Series, point_of
 from edge.mqtt.messages import Fields
 from edge.verdicts import NO_DATA
 
 BUDGET_BYTES = 128 << 20
-MOST_EVENTS = 20  # to an asset
+MOST_EVENTS = 100  # of an asset, that the page shows
 MOST_MONITORS = 64  # to an asset
-MOST_FIGURES = 200  # to a monitor
 
 _ENTRY_BYTES, _BYTES_TO_A_BYTE = 1500, 12  # what a decoded message takes, at most about
 _SILENT_STATUSES, _LEAST_SILENCE_S = 3, 15.0
 # Worst first. Not knowing ranks between the verdicts that ask for work and those that do not.
 _RANKS = ("act", "maintain", "offline", "no data", "watch", "ok")
+_SHOWN = ("verdict", "why", "quality", "rul", "rul_lo", "rul_hi", "unit", "stopped", "ts")
+_SHOWN_IF_SET = ("rul_date", "acknowledged", "shelved_until")
+_ENOUGH_POINTS = 3  # for a view to be worth showing
 
 
 @dataclass(slots=True, eq=False)
@@ -33,14 +37,19 @@ class _Latest:
 class _Asset:
     latest: dict[str, _Latest] = field(default_factory=dict)  # by monitor; the summary is under ""
     series: dict[str, Series] = field(default_factory=dict)
-    events: list[_Latest] = field(default_factory=list)
 
 
 class Board:
     """Any thread may call it. Past the budget, what would need more room is counted in `dropped`."""
 
-    def __init__(self, budget_bytes: int = BUDGET_BYTES, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self,
+        history: History | None = None,
+        budget_bytes: int = BUDGET_BYTES,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         self.dropped = 0
+        self.history = history
         self._free, self._clock = budget_bytes, clock
         self._lock = threading.Lock()
         self._statuses: dict[str, dict[str, _Latest]] = {}  # by node, then by broker
@@ -48,6 +57,9 @@ class Board:
 
     def take(self, message: Message) -> None:
         address = message.address
+        if address.leaf in ("event", "answer", "evidence"):
+            self._remember(message)
+            return
         with self._lock:
             if address.leaf == "status":
                 statuses = self._statuses.setdefault(address.node, {})
@@ -56,16 +68,11 @@ class Board:
                     del self._statuses[address.node]
                 return
             asset = self._assets.setdefault((address.node, address.asset), _Asset())
-            if address.leaf == "event":
-                self._add_event(asset, message)
-            elif address.monitor not in asset.latest and len(asset.latest) > MOST_MONITORS:
+            if address.monitor not in asset.latest and len(asset.latest) > MOST_MONITORS:
                 self.dropped += 1
             elif address.late or self._replace(asset.latest, address.monitor, message):
                 self._plot(asset, message)
-            if message.fields is None and not asset.latest:
-                self._free += sum(event.cost for event in asset.events)
-                asset.events.clear()
-            if not (asset.latest or asset.events):
+            if not asset.latest:
                 del self._assets[address.node, address.asset]
 
     def overview(self) -> dict[str, Any]:
@@ -74,21 +81,65 @@ class Board:
             names = {*self._statuses, *(node for node, _ in self._assets)}
             nodes = {name: self._node(name) for name in sorted(names)}
             rows = [self._row(*key, nodes[key[0]]) for key in self._assets]
-        rows.sort(key=lambda row: (row["rank"], row["rul"] is None, row["rul"], row["node"], row["asset"]))
-        return {"assets": rows, "nodes": list(nodes.values()), "dropped": self.dropped}
+        rows.sort(
+            key=lambda row: (
+                row["rank"],
+                "acknowledged" in row,
+                row["rul"] is None,
+                row["rul"],
+                row["node"],
+                row["asset"],
+            )
+        )
+        dropped = self.dropped + (self.history.dropped if self.history else 0)
+        return {"assets": rows, "nodes": list(nodes.values()), "dropped": dropped}
 
-    def detail(self, node: str, name: str, view: int) -> dict[str, Any] | None:
+    def detail(self, node: str, name: str, view: int | None) -> dict[str, Any] | None:
+        """With no `view`, the shortest in which every monitor has something to show."""
         with self._lock:
             if (asset := self._assets.get((node, name))) is None:
                 return None
-            monitors = []
+            about, monitors = self._node(node), []
+            summary = asset.latest[""].fields if "" in asset.latest else {}
+            row, commands = self._row(node, name, about), self._commands(node)
             for monitor, latest in sorted(entry for entry in asset.latest.items() if entry[0]):
                 now_ms = latest.fields["ts"] + round(1000 * (self._clock() - latest.heard))
-                plot = asset.series[monitor].view(view, now_ms) if monitor in asset.series else None
-                monitors.append({"name": monitor, "latest": latest.fields, "plot": plot})
-            about = self._node(node)
-            events = [event.fields for event in reversed(asset.events)]
-            return self._row(node, name, about) | {"monitors": monitors, "events": events, "about": about}
+                plot = asset.series[monitor].plot(now_ms) if monitor in asset.series else None
+                own = {"name": monitor, "latest": latest.fields, "plot": plot, "now": now_ms}
+                monitors.append(own | _standing(monitor, summary) | {"commands": commands.get(monitor, [])})
+        events: list[Fields] = []
+        if self.history is not None:
+            view = self._recall(node, name, monitors, view)
+            events = self.history.newest(node, name, MOST_EVENTS)
+        return row | {"monitors": monitors, "events": events, "about": about, "view": view or 0}
+
+    def has_monitor(self, node: str, name: str, monitor: str) -> bool:
+        with self._lock:
+            return bool(monitor) and monitor in self._assets.get((node, name), _Asset()).latest
+
+    def _recall(self, node: str, name: str, monitors: list[dict[str, Any]], view: int | None) -> int:
+        """Gives each monitor its evidence, and its plot in the view that is returned."""
+        history = self.history
+        assert history is not None
+        keys = [MonitorKey(node, name, monitor["name"]) for monitor in monitors]
+        plots, best = {0: [monitor["plot"] for monitor in monitors]}, (-1, 0)
+        for at in range(len(VIEWS)) if view is None else [view]:
+            if at:
+                plots[at] = [
+                    history.plot(key, at, own["now"]) for key, own in zip(keys, monitors, strict=True)
+                ]
+            shown = sum(bool(plot) and len(plot["ts"]) >= _ENOUGH_POINTS for plot in plots[at])
+            best = max(best, (shown, -at))
+            if shown == len(monitors):
+                break
+        for key, monitor, plot in zip(keys, monitors, plots[-best[1]], strict=True):
+            monitor |= {"plot": plot, "evidence": history.evidence(key)}
+        return -best[1]
+
+    def _commands(self, node: str) -> dict[str, list[str]]:
+        """That each of its monitors obeys."""
+        statuses = sorted(self._statuses.get(node, {}).values(), key=lambda status: status.fields["online"])
+        return statuses[-1].fields.get("commands", {}) if statuses else {}
 
     def _node(self, name: str) -> dict[str, Any]:
         """A node that has failed over has left its will on one broker, and is online on another."""
@@ -109,11 +160,11 @@ class Board:
             latest[""].fields if "" in latest else {"quality": "stale", "why": "No summary has come yet."}
         )
         blind = "offline" if not about["online"] else "no data" if summary["quality"] in NO_DATA else None
-        shown = ("verdict", "why", "quality", "rul", "rul_lo", "rul_hi", "unit", "stopped", "ts")
         rank = min(_RANKS.index(word) for word in (blind, summary.get("verdict")) if word)
-        return {"node": node, "asset": name, "blind": blind, "rank": rank} | {
-            key: summary.get(key) for key in shown
+        row = {"node": node, "asset": name, "blind": blind, "rank": rank} | {
+            key: summary.get(key) for key in _SHOWN
         }
+        return row | {key: summary[key] for key in _SHOWN_IF_SET if summary.get(key)}
 
     def _replace(self, entries: dict[str, _Latest], key: str, message: Message) -> bool:
         """False if it is older than what is held, or there is no room."""
@@ -129,29 +180,33 @@ class Board:
         entries[key] = entry
         return True
 
-    def _add_event(self, asset: _Asset, message: Message) -> None:
-        if message.fields is None or any(event.fields == message.fields for event in asset.events):
+    def _remember(self, message: Message) -> None:
+        node, asset, monitor, leaf, _ = message.address
+        if self.history is None or message.fields is None:
             return
-        if self._spend((entry := self._entry(message)).cost):
-            asset.events.append(entry)
-            asset.events.sort(key=lambda event: (event.fields["ts"], event.fields["seq"] or 0))
-            if len(asset.events) > MOST_EVENTS:
-                self._free += asset.events.pop(0).cost
+        if leaf == "evidence":
+            self.history.add_evidence(MonitorKey(node, asset, monitor), message.fields)
+        else:
+            self.history.add_happening(Happening(node, asset, message.fields))
 
     def _plot(self, asset: _Asset, message: Message) -> None:
-        monitor, fields = message.address.monitor, message.fields
+        (node, name, monitor, _, late), fields = message.address, message.fields
         series = asset.series.get(monitor)
         if series and monitor not in asset.latest:
             self._free += Series.cost(len(asset.series.pop(monitor).columns))
-        if fields is None or not monitor or monitor not in asset.latest:
+        if fields is None or not monitor:
             return
-        figures, badness = _figures(fields)
-        columns = len(figures.keys() | series.columns.keys()) if series else len(figures)
+        point = point_of(fields)
+        if self.history is not None:
+            self.history.add_point(MonitorKey(node, name, monitor), point)
+        if monitor not in asset.latest:
+            return
+        columns = len(point.figures.keys() | series.columns.keys()) if series else len(point.figures)
         if columns > MOST_FIGURES:
             self.dropped += 1
         elif self._spend(Series.cost(columns) - (Series.cost(len(series.columns)) if series else 0)):
             series = asset.series[monitor] = series or Series()
-            series.add(fields["ts"], figures, badness, message.address.late)
+            series.add(point, late)
 
     def _entry(self, message: Message) -> _Latest:
         assert message.fields is not None
@@ -172,12 +227,11 @@ def _is_outdated(new: Fields, old: Fields, retained: bool) -> bool:
     return bool(retained and new["ts"] < old["ts"])
 
 
-def _figures(fields: Fields) -> tuple[dict[str, float | None], float]:
-    """What to plot, and how much the point deserves to be the one that is kept."""
-    if fields["quality"] in NO_DATA:
-        return {}, -1.0  # a break in the lines
-    if "outlook" in fields:
-        return {key: fields[key] for key in ("rul", "rul_lo", "rul_hi")}, 0.0
-    groups = ("p", "reading", "estimate")
-    figures = {f"{group}/{name}": value for group in groups for name, value in fields.get(group, {}).items()}
-    return figures, float(fields["state"] not in ("normal", "off", "learning"))
+def _standing(monitor: str, summary: Fields) -> dict[str, bool]:
+    """A node of an earlier release says only which monitors are in alarm."""
+    alarms: list[str] = summary.get("alarms", [])
+    return {
+        "alarm": monitor in alarms,
+        "unanswered": monitor in summary.get("unanswered", alarms),
+        "shelved": monitor in summary.get("shelved", ()),
+    }

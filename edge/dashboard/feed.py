@@ -2,8 +2,9 @@
 
 import secrets
 import threading
+import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 from paho.mqtt.client import Client, MQTTMessage
@@ -14,6 +15,9 @@ from edge.mqtt.messages import Address, Fields, parse_topic
 from edge.mqtt.schema import SHAPES
 from edge.settings import is_topic_level
 from edge.sources.payloads import PayloadError, decode
+
+if TYPE_CHECKING:
+    from edge.dashboard.sparkplug import Translator
 
 MAX_MESSAGE_BYTES = 64 << 10
 
@@ -29,27 +33,52 @@ class Message(NamedTuple):
 
 def read_message(topic: str, payload: bytes, retained: bool = False, broker: str = "") -> Message | None:
     """None for a topic that is not one of ours. Raises ValueError for a malformed message."""
-    if (address := parse_topic(topic)) is None:
+    if parse_topic(topic) is None:
         return None
-    if len(payload) > MAX_MESSAGE_BYTES or not all(map(is_topic_level, topic.split("/"))):
-        raise ValueError("too long, or a name that is not printable")
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise ValueError("it is too long")
     try:
-        checked = msgspec.convert(decode(payload, "auto"), SHAPES[address.leaf]) if payload else None
-        msgspec.json.encode(checked)  # fails on text that is not Unicode
-    except (PayloadError, msgspec.MsgspecError, UnicodeError) as error:
+        if (fields := decode(payload, "auto") if payload else None) is None and payload:
+            raise ValueError("it is not a map")
+    except PayloadError as error:
         raise ValueError(str(error)) from None
-    return Message(topic, address, msgspec.to_builtins(checked), len(payload), retained, broker)
+    return _checked(topic, fields, len(payload), retained, broker)
+
+
+def _checked(topic: str, fields: object, size: int, retained: bool, broker: str) -> Message:
+    if (address := parse_topic(topic)) is None or not all(map(is_topic_level, topic.split("/"))):
+        raise ValueError("a name that is not printable")
+    try:
+        checked = None if fields is None else msgspec.convert(fields, SHAPES[address.leaf])
+        text = msgspec.json.encode(checked)  # fails on text that is not Unicode
+    except (msgspec.MsgspecError, UnicodeError) as error:
+        raise ValueError(str(error)) from None
+    return Message(topic, address, msgspec.to_builtins(checked), size or len(text), retained, broker)
 
 
 class _Subscriber(Link):
-    def __init__(self, broker: BrokerSettings, topic: str, take: Callable[[Message], None]) -> None:
+    """It publishes nothing, but to ask a Sparkplug node for its births."""
+
+    def __init__(self, broker: BrokerSettings, node: str, take: Callable[[Message], None]) -> None:
         super().__init__(broker, f"edge-viewer-{secrets.token_hex(4)}", "subscriber")
         self.subscribed = threading.Event()
         self.skipped = 0
-        self._topic, self._take = topic, take
+        self._topics, self._take = [f"edge/{node}/#", f"spBv1.0/+/+/{node}/#"], take
+        self._translator: Translator | None = None
 
     def on_connected(self, client: Client) -> None:
-        client.subscribe(self._topic)
+        self._translator = None
+        self.subscribe(client, self._topics, qos=0)
+
+    def on_refused(self, topics: list[str]) -> None:
+        """A plant may allow only the one that it uses."""
+        if len(topics) == len(self._topics):
+            super().on_refused(topics)
+
+    def on_turn(self, client: Client) -> float:
+        while self._translator and self._translator.to_ask:
+            client.publish(self._translator.to_ask.pop(), self._translator.rebirth_request())
+        return 1.0
 
     def on_subscribed(self) -> None:
         self.subscribed.set()
@@ -58,22 +87,34 @@ class _Subscriber(Link):
         self.subscribed.clear()
 
     def on_message(self, message: MQTTMessage) -> None:
+        topic, payload = message.topic, bytes(message.payload)
         try:
-            found = read_message(message.topic, bytes(message.payload), message.retain, self.url)
+            if topic.startswith("edge/"):
+                found = [read_message(topic, payload, message.retain, self.url)]
+            else:
+                found = [] if message.retain else [*self._translated(topic, payload)]
         except ValueError:
             self.skipped += 1
             return
-        if found is not None:
-            self._take(found)
+        for one in filter(None, found):
+            self._take(one)
+
+    def _translated(self, topic: str, payload: bytes) -> list[Message]:
+        if self._translator is None:
+            from edge.dashboard.sparkplug import Translator  # protobuf takes memory
+
+            self._translator = Translator(secrets.randbits(32) or 1)
+        found = self._translator.take(topic, payload, time.monotonic())
+        return [_checked(own, fields, 0, False, self.url) for own, fields in found]
 
 
 class Feed:
     """Listens to every broker of a list at once, since a node may be on any. `take` is called on their threads."""
 
     def __init__(self, brokers: BrokerSettings, take: Callable[[Message], None], node: str = "+") -> None:
+        self.brokers = brokers
         self._links = [
-            _Subscriber(msgspec.structs.replace(brokers, url=url), f"edge/{node}/#", take)
-            for url in brokers.urls
+            _Subscriber(msgspec.structs.replace(brokers, url=url), node, take) for url in brokers.urls
         ]
 
     def __enter__(self) -> "Feed":

@@ -1,53 +1,98 @@
-"""One monitor's recent figures, at three resolutions, in arrays of a fixed length."""
+"""One monitor's figures over time: the last three minutes in arrays of a fixed length, and any stretch as a plot."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-POINTS = 180
-STEPS_MS = (1000, 60_000, 3_600_000)  # so three minutes, three hours and a week
+from edge.mqtt.messages import Fields
+from edge.verdicts import NO_DATA
+
+Figures = dict[str, float | None]
 
 _LARGEST = 3e38  # that four bytes hold
 _EMPTY = np.iinfo(np.int64).min
+_PLAIN_FIGURES = ("rul", "rul_lo", "rul_hi", "level", "distance", "velocity_mm_s")
+_GROUPS = ("p", "reading", "estimate")
+
+
+class View(NamedTuple):
+    step_ms: int
+    points: int
+
+
+# Three minutes, three hours, a week and a year.
+VIEWS = (View(1000, 180), View(60_000, 180), View(3_600_000, 180), View(43_200_000, 732))
+_STEP_MS, _POINTS = VIEWS[0]
+
+
+class Point(NamedTuple):
+    """Of the points in one step of time, the greatest is kept: so a short fault still shows in a long view."""
+
+    badness: float
+    ts: int
+    figures: Figures
+
+
+def point_of(fields: Fields) -> Point:
+    if fields["quality"] in NO_DATA:
+        return Point(-1.0, fields["ts"], {})  # a break in the lines
+    figures = {key: fields[key] for key in _PLAIN_FIGURES if key in fields}
+    figures |= {
+        f"{group}/{name}": value for group in _GROUPS for name, value in fields.get(group, {}).items()
+    }
+    return Point(
+        float(fields.get("state", "normal") not in ("normal", "off", "learning")), fields["ts"], figures
+    )
+
+
+def as_row(figures: Figures, columns: dict[str, int]) -> list[float]:
+    row = [math.nan] * len(columns)
+    for name, value in figures.items():
+        if name in columns and value is not None and abs(value) < _LARGEST:
+            row[columns[name]] = value
+    return row
+
+
+def plot(view: View, now_ms: int, steps: Any, columns: dict[str, int], rows: Any) -> dict[str, Any]:
+    """`steps` (n,) are in order, and `rows` (n, columns) has NaN for a figure that is not known."""
+    last = now_ms // view.step_ms
+    first = int(steps.min(initial=last - 30))  # a short history is spread out, within reason
+    return {
+        "from": first * view.step_ms,
+        "to": last * view.step_ms,
+        "ts": (steps * view.step_ms).tolist(),
+        "columns": {name: rows[:, at].tolist() for name, at in columns.items()},
+    }
 
 
 class Series:
-    """Each step of time keeps its worst point, so that a short fault still shows in the long view."""
-
     def __init__(self) -> None:
         self.columns: dict[str, int] = {}
-        self._steps = np.full((len(STEPS_MS), POINTS), _EMPTY)
-        self._rows = np.zeros((len(STEPS_MS), POINTS, 1), np.float32)  # the first column says how bad
+        self._steps, self._badness = np.full(_POINTS, _EMPTY), np.zeros(_POINTS, np.float32)
+        self._rows = np.zeros((_POINTS, 0), np.float32)
 
     @staticmethod
     def cost(columns: int) -> int:
         """In bytes."""
-        return len(STEPS_MS) * POINTS * (12 + 4 * columns) + 200 * columns
+        return _POINTS * (16 + 4 * columns) + 200 * columns
 
-    def add(self, ts: int, figures: dict[str, float | None], badness: float, late: bool) -> None:
-        if fresh := [name for name in figures if name not in self.columns]:
-            self.columns |= {name: at for at, name in enumerate(fresh, len(self.columns) + 1)}
-            self._rows = np.pad(self._rows, ((0, 0), (0, 0), (0, len(fresh))), constant_values=np.nan)
-        row = [badness] + [math.nan] * len(self.columns)
-        for name, value in figures.items():
-            row[self.columns[name]] = value if value is not None and abs(value) < _LARGEST else math.nan
-        for view, step_ms in enumerate(STEPS_MS):
-            step = ts // step_ms
-            held = self._steps.item(view, step % POINTS)
-            if (
-                (badness >= self._rows.item(view, step % POINTS, 0))
-                if held == step
-                else (held < step or not late)
-            ):
-                self._steps[view, step % POINTS], self._rows[view, step % POINTS] = step, row
+    def add(self, point: Point, late: bool) -> None:
+        if fresh := [name for name in point.figures if name not in self.columns]:
+            self.columns |= {name: at for at, name in enumerate(fresh, len(self.columns))}
+            self._rows = np.pad(self._rows, ((0, 0), (0, len(fresh))), constant_values=np.nan)
+        step = point.ts // _STEP_MS
+        held = self._steps.item(at := step % _POINTS)
+        if point.badness >= self._badness.item(at) if held == step else (held < step or not late):
+            self._steps[at], self._badness[at], self._rows[at] = (
+                step,
+                point.badness,
+                as_row(point.figures, self.columns),
+            )
 
-    def view(self, view: int, now_ms: int) -> dict[str, Any]:
-        """The points in order, with NaN for a figure that is not known. `now_ms` is by the node's clock."""
-        steps, last = self._steps[view], now_ms // STEPS_MS[view]
-        order = np.flatnonzero((steps > last - POINTS) & (steps <= last))
+    def plot(self, now_ms: int) -> dict[str, Any]:
+        """`now_ms` is by the node's clock."""
+        steps, last = self._steps, now_ms // _STEP_MS
+        order = np.flatnonzero((steps > last - _POINTS) & (steps <= last))
         order = order[steps[order].argsort()]
-        columns = {name: self._rows[view, order, at].tolist() for name, at in self.columns.items()}
-        first = steps[order].min(initial=last - POINTS // 6)  # a short history is spread out, within reason
-        span = {"from": int(first) * STEPS_MS[view], "to": last * STEPS_MS[view]}
-        return {**span, "ts": (steps[order] * STEPS_MS[view]).tolist(), "columns": columns}
+        return plot(VIEWS[0], now_ms, steps[order], self.columns, self._rows[order])

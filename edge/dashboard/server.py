@@ -1,31 +1,38 @@
-"""Serves the page and the board's data. It only reads, and has no login."""
+"""Serves the page and the board's data. With a login, it also passes people's answers on to the nodes."""
 
-import ipaddress
+import math
 import socket
 import socketserver
 import threading
+from collections.abc import Iterable
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl
 
 import msgspec
 
 from edge.dashboard.board import Board
+from edge.dashboard.export import events_csv
 from edge.dashboard.feed import Feed
-from edge.dashboard.series import STEPS_MS
+from edge.dashboard.hosts import Hosts
+from edge.dashboard.login import Login, TooSoonError
+from edge.dashboard.series import VIEWS
 from edge.errors import EdgeError
+from edge.mqtt.commands import MAX_COMMAND_BYTES
+from edge.mqtt.errand import send_command
+from edge.mqtt.messages import monitor_topic
 
 MOST_CONNECTIONS = 32
 
-_FILES = {
-    "/": ("index.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
+_FILES = {"/": ("index.html", "text/html"), "/page.css": ("page.css", "text/css")} | {
+    f"/{name}.js": (f"{name}.js", "text/javascript")
+    for name in ("page", "parts", "charts", "detail", "evidence", "answers")
 }
+_COMMANDS = ("acknowledge", "shelve", "unshelve", "accept", "name", "undo", "evidence")
+_ARGUMENTS = ("command", "for", "as", "note", "by", "verdict")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -39,8 +46,17 @@ class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = MOST_CONNECTIONS
 
-    def __init__(self, host: str, port: int, board: Board, feed: Feed) -> None:
-        self.board, self.feed = board, feed
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        board: Board,
+        feed: Feed,
+        login: Login | None = None,
+        names: Iterable[str] = (),
+    ) -> None:
+        """With no `login` it only reads. `names` are others by which browsers know it."""
+        self.board, self.feed, self.login = board, feed, login
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._places = threading.BoundedSemaphore(MOST_CONNECTIONS)
         try:
@@ -48,7 +64,7 @@ class Server(socketserver.ThreadingTCPServer):
         except (OSError, OverflowError) as error:
             reason = getattr(error, "strerror", None) or error
             raise EdgeError(f"cannot listen on {host} port {port}: {reason}; see --host and --port") from None
-        self.private = _is_loopback(str(self.server_address[0]))
+        self.hosts = Hosts(str(self.server_address[0]), names, login is not None)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/"
 
     def __enter__(self) -> "Server":
@@ -70,54 +86,141 @@ class Server(socketserver.ThreadingTCPServer):
             self._places.release()
 
 
+class _Refusal(Exception):
+    def __init__(self, status: HTTPStatus, why: str, **headers: str) -> None:
+        self.status, self.why, self.headers = status, why, headers
+
+
 class _Handler(BaseHTTPRequestHandler):
     server: Server
     timeout = 10
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        board, feed = self.server.board, self.server.feed
-        if self.server.private and not _is_loopback(_host(self.headers.get("Host", "localhost"))):
-            # Another site can point its own name at this address, to read the page through a visitor's browser.
-            self.send_error(HTTPStatus.FORBIDDEN, explain="Open this page as localhost or by its address.")
+        board, asked = self.server.board, dict(parse_qsl(query))
+        view = {str(at): at for at in range(len(VIEWS))}.get(asked.get("view", ""))
+        node, asset = asked.get("node", ""), asked.get("asset", "")
+        if not self.server.hosts.allows(self.headers.get("Host", "localhost")):
+            self.send_error(
+                HTTPStatus.FORBIDDEN, explain="Open this page by its address, or start it with --name."
+            )
         elif path in _FILES:
             name, kind = _FILES[path]
-            self._answer(files("edge.dashboard").joinpath("page", name).read_bytes(), kind)
+            self._send(files("edge.dashboard").joinpath("page", name).read_bytes(), kind)
         elif path == "/api/overview":
-            self._answer(
-                msgspec.json.encode(board.overview() | {"broker": feed.problem, "skipped": feed.skipped})
+            self._send(msgspec.json.encode(board.overview() | self._about()))
+        elif path == "/api/asset" and (detail := board.detail(node, asset, view)):
+            self._send(msgspec.json.encode(detail))
+        elif path == "/api/events.csv" and board.history is not None:
+            self._begin(
+                HTTPStatus.OK, "text/csv", {"Content-Disposition": 'attachment; filename="events.csv"'}
             )
-        elif path == "/api/asset" and (detail := _detail(board, dict(parse_qsl(query)))):
-            self._answer(msgspec.json.encode(detail))
+            for part in events_csv(board.history.happenings((node, asset) if asset else None)):
+                self.wfile.write(part)
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
+
+    def do_POST(self) -> None:
+        try:
+            self._send(msgspec.json.encode(self._carry_out(self._read_body())))
+        except _Refusal as refusal:
+            self._send(
+                msgspec.json.encode({"error": refusal.why}), status=refusal.status, headers=refusal.headers
+            )
 
     def log_message(self, format: str, *arguments: Any) -> None:
         pass
 
-    def _answer(self, body: bytes, kind: str = "application/json") -> None:
-        self.send_response(HTTPStatus.OK)
-        own = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
-        for name, value in (own | _HEADERS).items():
-            self.send_header(name, value)
-        self.end_headers()
+    @property
+    def _token(self) -> str:
+        return self.headers.get("X-Edge-Token", "")
+
+    def _about(self) -> dict[str, Any]:
+        feed, login, history = self.server.feed, self.server.login, self.server.board.history
+        return {
+            "broker": feed.problem,
+            "skipped": feed.skipped,
+            "problems": history.problems if history else [],
+            "answers": login is not None,
+            "signed_in": login is not None and login.knows(self._token),
+        }
+
+    def _read_body(self) -> bytes:
+        """Even of a request that will be refused, or its sender might not hear why."""
+        length = self.headers.get("Content-Length", "0")
+        if not (length.isascii() and length.isdigit() and len(length) < 9) or int(length) > MAX_COMMAND_BYTES:
+            raise _Refusal(
+                HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"At most {MAX_COMMAND_BYTES} bytes may be sent."
+            )
+        return self.rfile.read(int(length))
+
+    def _carry_out(self, body: bytes) -> dict[str, Any]:
+        login, hosts = self.server.login, self.server.hosts
+        host, origin = self.headers.get("Host", ""), self.headers.get("Origin")
+        if login is None:
+            raise _Refusal(HTTPStatus.FORBIDDEN, "This page only reads. Start it with --page-password-file.")
+        if not hosts.allows(host) or (origin is not None and not hosts.is_own_origin(origin, host)):
+            raise _Refusal(
+                HTTPStatus.FORBIDDEN, "That came from another site, or by a name not given with --name."
+            )
+        if self.headers.get_content_type() != "application/json":  # which no form can send
+            raise _Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Only JSON is taken.")
+        try:
+            fields = msgspec.json.decode(body, type=dict[str, str])
+        except (msgspec.MsgspecError, UnicodeError):
+            raise _Refusal(HTTPStatus.BAD_REQUEST, "Expected a map of texts.") from None
+        if self.path == "/api/login":
+            return {"token": self._sign_in(login, fields.get("password", ""))}
+        if not login.knows(self._token):
+            raise _Refusal(HTTPStatus.UNAUTHORIZED, "Give the password again.")
+        if self.path == "/api/logout":
+            login.sign_out(self._token)
+            return {}
+        if self.path == "/api/answer":
+            return self._pass_on(fields)
+        raise _Refusal(HTTPStatus.NOT_FOUND, "There is no such thing here.")
+
+    def _sign_in(self, login: Login, password: str) -> str:
+        try:
+            token = login.sign_in(password, self.client_address[0])
+        except TooSoonError as error:
+            wait_s = str(math.ceil(error.wait_s))
+            why = f"Too many wrong passwords. Try again in {wait_s} s."
+            raise _Refusal(HTTPStatus.TOO_MANY_REQUESTS, why, **{"Retry-After": wait_s}) from None
+        if token is None:
+            raise _Refusal(HTTPStatus.UNAUTHORIZED, "That is not the password.")
+        return token
+
+    def _pass_on(self, fields: dict[str, str]) -> dict[str, Any]:
+        node, asset, monitor = (fields.get(key, "") for key in ("node", "asset", "monitor"))
+        if fields.get("command") not in _COMMANDS or not self.server.board.has_monitor(node, asset, monitor):
+            raise _Refusal(HTTPStatus.BAD_REQUEST, "The page has no such answer, or knows no such monitor.")
+        command = {key: fields[key] for key in _ARGUMENTS if fields.get(key)}
+        try:
+            answer = send_command(
+                self.server.feed.brokers, monitor_topic(node, asset, monitor, "cmd"), command
+            )
+        except EdgeError as error:
+            why = str(error).encode(errors="replace").decode()
+            raise _Refusal(HTTPStatus.CONFLICT, f"{why[0].upper()}{why[1:]}") from None
+        return {"why": str(answer.get("why", "")).encode(errors="replace").decode()}
+
+    def _send(
+        self,
+        body: bytes,
+        kind: str = "application/json",
+        status: HTTPStatus = HTTPStatus.OK,
+        headers: dict[str, str] | None = None,
+    ) -> None:
+        self._begin(status, kind, {"Content-Length": str(len(body)), **(headers or {})})
         self.wfile.write(body)
 
-
-def _detail(board: Board, asked: dict[str, str]) -> dict[str, Any] | None:
-    view = {str(at): at for at in range(len(STEPS_MS))}.get(asked.get("view", ""), 0)
-    return board.detail(asked.get("node", ""), asked.get("asset", ""), view)
-
-
-def _host(header: str) -> str:
-    try:
-        return urlsplit(f"//{header}").hostname or ""
-    except ValueError:
-        return ""
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
+    def _begin(self, status: HTTPStatus, kind: str, headers: dict[str, str]) -> None:
+        self.send_response(status)
+        # A page that only reads may be set in a SCADA screen. One with buttons may not be hidden under another's.
+        framing = {"X-Frame-Options": "DENY"} if self.server.login else {}
+        for name, value in (
+            {"Content-Type": f"{kind}; charset=utf-8"} | _HEADERS | framing | headers
+        ).items():
+            self.send_header(name, value)
+        self.end_headers()

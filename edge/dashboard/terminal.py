@@ -29,11 +29,14 @@ def overview_table(overview: dict[str, Any], broker_problem: str, height: int) -
     shown = assets[: max((height - len(notes) - 3) // 2, 1)]  # a sentence may take two lines
     for row in shown:
         verdict = "?" if row["blind"] and row["verdict"] in ("ok", None) else row["verdict"]
+        answered = (
+            " (shelved)" if "shelved_until" in row else " (acknowledged)" if "acknowledged" in row else ""
+        )
         data = row["blind"] or row["quality"]
         table.add_row(
             Text(row["node"]),
             Text(row["asset"]),
-            Text(verdict.upper(), _STYLES.get(verdict, _ALARMING)),
+            Text(verdict.upper() + answered, _STYLES.get(verdict, _ALARMING)),
             Text(data.upper(), _STYLES[data]) if row["blind"] else Text(data),
             Text("" if row["rul"] is None else printable(life_text(row["rul"], row["unit"] or ""))),
             Text(printable(row["why"][:200])),
@@ -53,6 +56,8 @@ class Transcript:
 
     def show(self, elapsed_s: float, topic: str, message: dict[str, Any]) -> None:
         """A status or a summary is shown only when its verdict changes."""
+        if topic.endswith("/evidence"):
+            return
         verdict, detail = _describe(message)
         if "online" in message or "alarms" in message:
             if self._verdicts.get(topic) == verdict:
@@ -74,7 +79,7 @@ def _describe(message: dict[str, Any]) -> tuple[str, str]:
     if "online" in message:
         return "online" if message["online"] else "offline", ""
     if "why" in message:
-        return message.get("event", message["verdict"]), message["why"]
+        return message.get("event") or message.get("answer") or message["verdict"], printable(message["why"])
     if "estimate" in message:
         estimates = ", ".join(
             f"{name} should read {message['estimate'][name]:.4g}" for name in message["suspects"]

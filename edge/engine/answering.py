@@ -71,9 +71,7 @@ class Answering:
                 "its alarm is for lost data, which is never normal; mend the sensor, or shelve the alarm"
             )
         if isinstance(monitor, Baseline):
-            raise EdgeError(
-                "it is still learning; if the machine is sound, tell it to learn"
-            )
+            raise EdgeError("it is still learning; if the machine is sound, tell it to learn")
         if isinstance(monitor, Prognoser):
             raise EdgeError(
                 "wear is measured against a limit, which accepting would not move; "

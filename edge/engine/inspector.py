@@ -37,10 +37,10 @@ class Inspector:
         """`times` are the data's and UTC. `blind` and `doubted` are what is known from outside the monitor."""
         monitor = pipeline.monitor
         self.unseen = {} if monitor.stopped else self._unseen(pipeline, result)
-        if result.quality == "bad":
-            blind = blind or _UNUSABLE
-        elif monitor.ignoring:
+        if monitor.ignoring:
             blind = blind or f"cannot use its readings: {monitor.ignoring}"
+        elif result.quality == "bad":
+            blind = blind or _UNUSABLE
         if (blind or doubted or self.unseen) and result.quality == "good":
             result = replace(result, quality="uncertain")
         return Look(result, *times, blind, self.unseen, doubted)

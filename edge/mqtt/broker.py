@@ -11,7 +11,8 @@ from msgspec import Meta, structs
 from edge.errors import SettingError
 from edge.settings import Settings, Text
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_ENCRYPTED = ("mqtts:", "wss:")
 
 Urls = str | Annotated[tuple[str, ...], Meta(min_length=1, max_length=8)]
 
@@ -29,20 +30,29 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         for url in self.urls:
             split_url(url)
-        if len({url.partition(":")[0] for url in self.urls}) > 1:
-            raise SettingError("url", "mixes mqtt:// and mqtts://; a failover must not give up encryption")
+        if len({url.startswith(_ENCRYPTED) for url in self.urls}) > 1:
+            raise SettingError(
+                "url",
+                "mixes plain and encrypted urls, such as mqtt:// and mqtts://; a failover must not give up encryption",
+            )
         if self.password_file and not self.username:
             raise SettingError("password_file", "needs a username beside it")
         if self.key_file and not self.cert_file:
             raise SettingError("key_file", "needs a cert_file beside it")
-        if (self.ca_file or self.cert_file) and not self.urls[0].startswith("mqtts:"):
+        if (self.ca_file or self.cert_file) and not self.is_encrypted:
             key = "ca_file" if self.ca_file else "cert_file"
-            raise SettingError(key, "needs an mqtts:// url; with mqtt:// nothing would be encrypted")
+            raise SettingError(
+                key, "needs an mqtts:// url, or wss://; with mqtt:// nothing would be encrypted"
+            )
 
     @property
     def urls(self) -> tuple[str, ...]:
         """In the order that they are tried."""
         return (self.url,) if isinstance(self.url, str) else self.url
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.urls[0].startswith(_ENCRYPTED)
 
     def elsewhere(self, url: Urls | None) -> "BrokerSettings":
         """For a source with a url of its own. Another broker must never be sent this one's password."""
@@ -61,11 +71,13 @@ class BrokerSettings(Settings, frozen=True, kw_only=True):
             raise SettingError("password_file", f"{self.password_file} cannot be read: {reason}") from None
 
     def tls(self) -> ssl.SSLContext | None:
-        if not self.urls[0].startswith("mqtts:"):
+        if not self.is_encrypted:
             return None
         key, files = "ca_file", str(self.ca_file)
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
+            if self.ca_file:  # from 3.13 Python wants extensions that a plant's own CA often lacks
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             if self.cert_file:
                 key, files = (
                     "cert_file",
@@ -83,6 +95,20 @@ def split_url(url: str) -> tuple[str, int]:
         raise SettingError("url", "holds a user name; give that as username, with a password_file")
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
-        if url.startswith(("mqtt://", "mqtts://")) and parts.hostname and parts.path in ("", "/"):
+        has_path = parts.path not in ("", "/")
+        if url.partition("://")[0] in _PORTS and parts.hostname and (websocket_path(url) or not has_path):
             return parts.hostname, parts.port or _PORTS[parts.scheme]
-    raise SettingError("url", f"is {url!r}; expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
+    raise SettingError(
+        "url",
+        f"is {url!r}; expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT], or ws:// or wss:// and a path",
+    )
+
+
+def websocket_path(url: str) -> str:
+    """Empty for plain MQTT."""
+    parts = urlsplit(url)
+    return (
+        (parts.path or "/mqtt") + f"?{parts.query}" * bool(parts.query)
+        if parts.scheme in ("ws", "wss")
+        else ""
+    )

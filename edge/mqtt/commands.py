@@ -62,6 +62,14 @@ class CommandQueue:
             self._waiting.append(Command(topic, payload, retained, 0.0 if retained else None))
             return not retained
 
+    def receive_checked(self, topic: str, payload: bytes, retained: bool) -> None:
+        """From a protocol that forbids retained commands, so that only the flag need be looked at."""
+        with self._lock:
+            if len(self._waiting) >= MAX_WAITING:
+                self.dropped += 1
+            else:
+                self._waiting.append(Command(topic, payload, retained, 0.0))
+
     def subscribed(self, now: float) -> None:
         with self._lock:
             if command := next((command for command in self._waiting if command.due is None), None):

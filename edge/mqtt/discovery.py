@@ -50,7 +50,9 @@ def _entities(topic: str, sample: Callable[[], Fields]) -> list[tuple[str, str, 
             ("sensor", "quality", "Data quality", {"entity_category": "diagnostic"}),
         ]
     if address.leaf == "health":
-        return [("sensor", "state", f"{address.monitor} state", {})]
+        # To Home Assistant, the state `unknown` means that there is no value.
+        state = "{{ 'unknown fault' if value_json.state == 'unknown' else value_json.state }}"
+        return [("sensor", "state", f"{address.monitor} state", {"value_template": state})]
     life = {"unit_of_measurement": sample()["unit"], "state_class": "measurement"}
     return [
         ("sensor", "outlook", f"{address.monitor} outlook", {}),

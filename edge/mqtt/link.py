@@ -15,12 +15,12 @@ import threading
 import time
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import MQTT_LOG_ERR, Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from edge.errors import EdgeError
+from edge.errors import EdgeError, listing
 from edge.logs import Throttle
-from edge.mqtt.broker import BrokerSettings, split_url
+from edge.mqtt.broker import BrokerSettings, split_url, websocket_path
 from edge.threads import supervised
 
 log = logging.getLogger(__name__)
@@ -28,8 +28,12 @@ log = logging.getLogger(__name__)
 _READ_BYTES = 1 << 16
 _MOST_PACKET_BYTES = (1 << 20) + (1 << 17)  # the longest payload, and the longest topic
 _FLAP_S, _FLAPS = 10.0, 3  # so many connections in a row, each shorter than this, are no accident
+_MOST_QUICK_TRIES = 12  # enough to find a few topics that the broker hangs up at
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 4.0
 _FAREWELL_S = 0.4
+# For a broker to answer, from when it is first called. It doubles while none does, for the sake of a slow network.
+_ANSWER_S, _ANSWER_ALONE_S = 3.0, 10.0  # with others to try, and with none
+_MOST_FILTERS = 8  # to a SUBSCRIBE: AWS IoT's limit
 
 
 class _Client(Client):
@@ -40,6 +44,7 @@ class _Client(Client):
     """
 
     unread = memoryview(b"")
+    failure = ""  # the last that paho has only logged, before the broker answered
 
     def _sock_recv(self, bufsize: int) -> Any:
         packet = self._in_packet
@@ -55,6 +60,30 @@ class _Client(Client):
         return data
 
 
+def _with_handshake_limit(limit_s: float) -> type[ssl.SSLSocket]:
+    """paho would wait for a whole keep-alive."""
+
+    class Limited(ssl.SSLSocket):
+        def do_handshake(self, block: bool = False) -> None:
+            self.settimeout(limit_s)
+            super().do_handshake(block)
+
+    return Limited
+
+
+def _speaks_tls(url: str) -> bool:
+    """Whether it answers a TLS hello at all. Nothing else is sent."""
+    host, port = split_url(url)
+    try:
+        with socket.create_connection((host, port), 1.0) as plain:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).wrap_socket(plain, server_hostname=host).close()
+    except ssl.SSLError as error:
+        return isinstance(error, ssl.SSLCertVerificationError) or "ALERT" in str(error)
+    except OSError:
+        return False
+    return True
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         advice = (
@@ -63,6 +92,8 @@ def _explain(error: Exception) -> str:
             else "check ca_file, and the clock"
         )
         return f"the broker's certificate was not accepted: {error.verify_message.rstrip('.')}; {advice}"
+    if isinstance(error, TimeoutError):
+        return "the broker did not answer in time"
     return str(error) or repr(error)
 
 
@@ -86,6 +117,9 @@ class Link:
         self._stopping = threading.Event()
         self._thread = supervised(subject, self._run, self._stopping.is_set)
         self._bell: tuple[int, int] | None = None
+        self._subscribing: dict[int, list[str]] = {}  # by paho's id for each packet that has no answer yet
+        self._answer_s = self._usual_answer_s = _ANSWER_S if len(broker.urls) > 1 else _ANSWER_ALONE_S
+        self._called = 0.0
 
     @property
     def stopping(self) -> bool:
@@ -110,6 +144,28 @@ class Link:
             bell, self._bell = self._bell, None
             os.close(bell[0])
             os.close(bell[1])
+
+    @property
+    def is_subscribing(self) -> bool:
+        return bool(self._subscribing)
+
+    @property
+    def is_waiting(self) -> bool:
+        """For the broker to acknowledge anything."""
+        return self.is_subscribing
+
+    def subscribe(self, client: Client, topics: list[str], qos: int = 1) -> None:
+        for first in range(0, len(topics), _MOST_FILTERS):
+            some = topics[first : first + _MOST_FILTERS]
+            self._subscribing[client.subscribe([(topic, qos) for topic in some])[1] or 0] = some
+
+    def on_refused(self, topics: list[str]) -> None:
+        """The broker will not let it subscribe to these. Unless this raises, the connection goes on without them."""
+        to = f" to {listing(topics)}" if topics else ""
+        raise ConnectionError(f"the broker refused a subscription{to}; check this user's rights")
+
+    def on_unanswered(self) -> None:
+        """The broker has closed a connection without accepting or refusing it. `on_lost` comes next."""
 
     def on_client(self, client: Client) -> None:
         """Before connecting."""
@@ -153,33 +209,41 @@ class Link:
             sock.close()
 
     def _run(self) -> None:
-        wait_s, flaps = _FIRST_RETRY_S, 0
+        wait_s, flaps, idle_flaps = _FIRST_RETRY_S, 0, 0
         urls, failures = self._broker.urls, 0
         for self.url in itertools.cycle(urls):
             client = self._new_client()
-            began, ours = time.monotonic(), False
+            self._called, ours = time.monotonic(), False
             try:
                 self._connect(client)
                 self._converse(client)
-                problem = "the connection was closed"
-                if not self.connected:
-                    problem += " before the broker answered; does it want TLS, or a client certificate?"
+                problem = "the connection was closed" if self.connected else self._unanswered(client)
             except Exception as error:  # noqa: BLE001 - whatever went wrong, the next connection starts clean
                 problem, ours = _explain(error), type(error) is ConnectionAbortedError
+                if isinstance(error, TimeoutError) and failures % len(urls) == len(urls) - 1:
+                    self._answer_s = min(
+                        2 * self._answer_s, max(self._broker.keepalive_s, self._usual_answer_s)
+                    )
             if (sock := client.socket()) is not None:
                 sock.close()
             was_connected, self.connected = self.connected, False
+            was_idle = (
+                was_connected and not (ours or self.is_waiting) and problem == "the connection was closed"
+            )
             self.on_lost()
+            self._subscribing.clear()
             if self._stopping.is_set():
                 return
-            flaps = flaps + 1 if was_connected and not ours and time.monotonic() - began < _FLAP_S else 0
-            kind = "flapping" if flaps >= _FLAPS else "lost" if was_connected else "down"
-            if kind == "flapping":
+            is_short = was_connected and not ours and time.monotonic() - self._called < _FLAP_S
+            flaps, idle_flaps = (flaps + 1, idle_flaps + was_idle) if is_short else (0, 0)
+            kind = "flapping" if flaps >= _FLAPS and idle_flaps else "lost" if was_connected else "down"
+            if kind == "flapping":  # with nothing outstanding that the broker could have objected to
                 problem += (
                     f", again and again; does another node have the same id? (client {self._client_id})"
                 )
             self.problem = f"{self.url}: {problem}" if len(urls) > 1 else problem
             self._throttle.report(f"{kind} {self.url}", f"{self.url}: {problem}; trying again")
+            kind = "flapping" if flaps >= _MOST_QUICK_TRIES else kind
             failures = 0 if kind == "lost" else failures + 1
             if failures % len(urls) == 0:  # each of the others has its turn before there is a longer wait
                 wait_s = _FIRST_RETRY_S if kind == "lost" else min(2 * wait_s, _LAST_RETRY_S)
@@ -187,14 +251,38 @@ class Link:
                 return
 
     def _new_client(self) -> _Client:
-        clean = not self.keep_session
-        return _Client(CallbackAPIVersion.VERSION2, self._client_id, clean, reconnect_on_failure=False)
+        client = _Client(
+            CallbackAPIVersion.VERSION2, self._client_id, not self.keep_session, reconnect_on_failure=False
+        )
+        client.connect_timeout = self._answer_s
+        if path := websocket_path(self.url):
+            client.transport = "websockets"
+            client.ws_set_options(path)
+        return client
 
-    def _connect(self, client: Client) -> None:
+    def _unanswered(self, client: _Client) -> str:
+        """A cause is named only if there is a sign of it."""
+        self.on_unanswered()
+        problem = "the connection was closed before the broker answered"
+        if "certificate" in client.failure.lower() or "unknown ca" in client.failure.lower():
+            return f"{problem}: it wants a client certificate that it trusts; see cert_file"
+        if self._broker.is_encrypted and not self._broker.cert_file:  # its alert can be lost as it hangs up
+            return f"{problem}, just after the TLS handshake; does it want a client certificate?"
+        if not (self._broker.is_encrypted or self.stopping) and _speaks_tls(self.url):
+            return f"{problem}: it wants TLS, so the url must start with {self.url.partition(':')[0]}s://"
+        return problem
+
+    def _connect(self, client: _Client) -> None:
         broker = self._broker
+
+        def note_failure(_client: Client, _data: Any, level: int, text: str) -> None:
+            client.failure = text if level == MQTT_LOG_ERR else client.failure
+
+        client.on_log = note_failure
         if broker.username:
             client.username_pw_set(broker.username, broker.password())
         if (context := broker.tls()) is not None:
+            context.sslsocket_class = _with_handshake_limit(client.connect_timeout)
             client.tls_set_context(context)
         client.on_connect = self._answered
         client.on_subscribe = self._subscribed
@@ -212,12 +300,18 @@ class Link:
             raise ConnectionError(f"the broker refused the connection: {reason}{advice}")
         self.connected, self.problem, self.resumed = True, "", flags.session_present
         self.connections += 1
+        client.on_log = None
+        if time.monotonic() - self._called < self._usual_answer_s / 2:
+            self._answer_s = self._usual_answer_s
         self._throttle.report(f"connected {self.url}", f"connected to {self.url}", logging.INFO)
         self.on_connected(client)
 
-    def _subscribed(self, _client: Client, _data: Any, _mid: int, reasons: Any, _properties: Any) -> None:
+    def _subscribed(self, _client: Client, _data: Any, mid: int, reasons: Any, _properties: Any) -> None:
+        topics = self._subscribing.pop(mid, [])
         if any(reason.is_failure for reason in reasons):
-            raise ConnectionError("the broker refused a subscription; check this user's rights")
+            self.on_refused(
+                [topic for topic, reason in zip(topics, reasons, strict=False) if reason.is_failure]
+            )
         self.on_subscribed()
 
     def _converse(self, client: _Client) -> None:
@@ -227,7 +321,9 @@ class Link:
             if self._stopping.is_set():
                 self.on_leaving(client)
                 return
-            buffered = bool(client.unread) or (isinstance(sock, ssl.SSLSocket) and sock.pending() > 0)
+            if not self.connected and (wait_s := self._called + self._answer_s - time.monotonic()) <= 0:
+                raise TimeoutError
+            buffered = bool(client.unread) or (hasattr(sock, "pending") and sock.pending() > 0)
             reading: list[Any] = [sock, bell]
             writing = [sock] if client.want_write() else []
             readable, writable, _ = select.select(reading, writing, [], 0 if buffered else min(wait_s, 1.0))

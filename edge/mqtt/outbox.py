@@ -153,6 +153,16 @@ class Outbox:
                 while self._recent[0][0] < now - self._overlap_s:
                     self._recent.popleft()
 
+    def pass_over(self, ticket: int) -> None:
+        """It cannot be sent now. One that is kept stays in the store, for the next connection."""
+        with self._lock:
+            del self._in_flight[ticket]
+
+    def repeat(self, message: Outgoing) -> None:
+        """Once more, though it has been delivered."""
+        with self._lock:
+            self._live.append(replace(message, id=0, retain=False))
+
     def doubt_recent(self) -> None:
         """The connection has ended. What was acknowledged last may never have been passed on, so it waits again."""
         with self._lock:

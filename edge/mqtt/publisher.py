@@ -1,24 +1,32 @@
 """Sends the outbox to the broker, takes in commands, and leaves a will that says that the node is offline."""
 
 import itertools
+import math
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from paho.mqtt.client import Client, MQTTMessage, topic_matches_sub
 
-from edge.errors import SettingError, suggest
+from edge.errors import SettingError, listing, suggest
 from edge.mqtt.broker import BrokerSettings
 from edge.mqtt.commands import MAX_COMMAND_BYTES, CommandQueue
 from edge.mqtt.encodings import ENCODINGS
 from edge.mqtt.link import Link
 from edge.mqtt.messages import Fields, envelope, status_topic
 from edge.mqtt.outbox import Outbox, Outgoing
+from edge.mqtt.refusals import SUBSCRIPTION, Refusals, Retention
 from edge.settings import NotNegative, Positive, check_topic_level
 
 _WINDOW = 20  # messages handed to paho and not yet acknowledged
 _FAILOVER_OVERLAP_S = 2.0
 _BURST_S = 0.1  # of the backlog's pace
+# When a broker comes back, its consumers take up to 30 s longer than we do, and it keeps nothing for them.
+ENCORE_S = 35.0
+MOST_ENCORES = 2000
+_HAPPENINGS = ("/event", "/answer", "/event/history", "/answer/history")
 
 
 class UplinkSettings(BrokerSettings, frozen=True, kw_only=True):
@@ -70,7 +78,7 @@ class Publisher(Link):
         command_topics: list[str],
         want_page: Callable[[], None],
     ) -> None:
-        super().__init__(settings, f"edge.{node}", "uplink")
+        super().__init__(settings, settings.client_id or f"edge.{node}", "uplink")
         self.commands = CommandQueue()
         self.interrupted = False  # whether messages have had to wait for the broker
         self._node, self._settings, self._boot, self._outbox = node, settings, boot, outbox
@@ -78,10 +86,37 @@ class Publisher(Link):
         self._want_page = want_page
         self._to_check: list[str] = []
         self._tickets = itertools.count()
-        self._ticket_of: dict[int, int] = {}  # by paho's message id
+        self._sent: dict[int, tuple[int, Outgoing]] = {}  # each with its ticket, by paho's message id
+        self._sent_at = 0.0
+        self._is_begun = self._is_trial = False  # this connection
+        self._refusals, self._retention = Refusals(), defaultdict[str, Retention](Retention)
+        self._unsubscribed: list[str] = []
+        self._encores: deque[Outgoing] = deque(
+            maxlen=MOST_ENCORES
+        )  # events that were sent just after an outage
+        self._encore_at = math.inf
         self._progress = self._history_due = 0.0
         usual_s = max(self.usual_overlap_s, _FAILOVER_OVERLAP_S * (len(settings.urls) > 1))
         outbox.set_overlap(usual_s if settings.overlap_s is None else settings.overlap_s)
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.is_subscribing or bool(self._sent)
+
+    @property
+    def limits(self) -> list[str]:
+        """What the broker will not do, while the rest goes on."""
+        problems = [self._refusals.problem]
+        if self._unsubscribed:
+            topics = listing(self._unsubscribed)
+            problems.append(
+                f"it refused the subscription to {topics}, so no command comes that way; check this user's rights"
+            )
+        if self.url in self._retention and self._retention[self.url].is_refused:
+            problems.append(
+                "it keeps no retained messages, so a subscriber hears only what is sent after it comes"
+            )
+        return [problem for problem in problems if problem]
 
     def introduce(self, asset: str, introduction: Introduction) -> None:
         """Only an encoding with births needs to know."""
@@ -103,14 +138,22 @@ class Publisher(Link):
     def on_client(self, client: Client) -> None:
         # The broker sends this at a time, and a place in the sequence, that cannot be known now.
         will = ENCODINGS[self._settings.format](envelope({"online": False}, time.time(), self._boot, None))
-        client.will_set(status_topic(self._node), will, qos=1, retain=True)
+        client.will_set(status_topic(self._node), will, qos=1, retain=self._retention[self.url].is_asked_for)
         client.max_inflight_messages_set(_WINDOW)
 
     def on_connected(self, client: Client) -> None:
+        if self._retention[self.url].answered():
+            self._is_trial = True
+            return
         if self.interrupted:
             self._outbox.after_outage()
-        if self._command_topics:
-            client.subscribe([(topic, 1) for topic in self._command_topics])
+        self._begin(client, self._command_topics)
+
+    def on_refused(self, topics: list[str]) -> None:
+        self._unsubscribed = sorted({*self._unsubscribed, *topics})
+
+    def on_unanswered(self) -> None:
+        self._retention[self.url].unanswered()
 
     def on_message(self, message: MQTTMessage) -> None:
         if self.commands.receive(
@@ -121,28 +164,48 @@ class Publisher(Link):
             ]
 
     def on_subscribed(self) -> None:
+        self._refusals.taken(SUBSCRIPTION)
         self.commands.subscribed(time.monotonic())
 
     def on_lost(self) -> None:
         self.interrupted = True
         if not self.stopping:
             self._outbox.doubt_recent()
-        self._ticket_of.clear()
+        now, outstanding = time.monotonic(), [message.topic for _, message in self._sent.values()]
+        self._refusals.hung_up(outstanding + [SUBSCRIPTION] * self.is_subscribing, now - self._sent_at, now)
+        if self._is_begun:
+            self._retention[self.url].lost()
+        self._is_begun = self._is_trial = False
+        self._sent.clear()
         self._to_check.clear()
         self.commands.disconnected()
 
     def on_turn(self, client: Client) -> float:
         now, outbox = time.monotonic(), self._outbox
+        if self._is_trial:
+            client.disconnect()
+            raise ConnectionAbortedError("it takes a will that is not retained; trying a retained one again")
         while self._to_check:
-            client.subscribe(self._to_check.pop(0), 1)
+            self.subscribe(client, [self._to_check.pop(0)])
+        if self._refusals.retry_if_due(now):
+            self.on_leaving(client)
+            raise ConnectionAbortedError("trying again what it hung up at")
+        if now >= self._encore_at:
+            self._encore_at = math.inf
+            while self._encores:
+                outbox.repeat(self._encores.popleft())
         if not outbox.in_flight:
             self._progress = now
         elif now - self._progress > self._settings.keepalive_s:
             raise ConnectionError(f"the broker has acknowledged nothing for {self._settings.keepalive_s} s")
-        while outbox.in_flight < _WINDOW:
+        is_careful = self._refusals.is_careful(now)
+        while outbox.in_flight < _WINDOW and not (is_careful and self.is_waiting):
             ticket = next(self._tickets)
             if (message := outbox.take(ticket, history=now >= self._history_due)) is None:
                 break
+            if self._refusals.refuses(message.topic):
+                outbox.pass_over(ticket)
+                continue
             if message.id and not message.retain:
                 self._history_due = max(self._history_due, now - _BURST_S) + 1 / self._settings.history_per_s
             self._send(client, message, ticket)
@@ -151,8 +214,14 @@ class Publisher(Link):
         return self._history_due - now if outbox.has_history and self._history_due > now else 1.0
 
     def on_acknowledged(self, mid: int) -> None:
-        if mid in self._ticket_of:
-            self._acknowledge(self._ticket_of.pop(mid))
+        if mid in self._sent:
+            ticket, message = self._sent.pop(mid)
+            self._refusals.taken(message.topic)
+            self._acknowledge(ticket)
+            if message.id and self._encore_at < math.inf and message.topic.endswith(_HAPPENINGS):
+                self._encores.append(
+                    replace(message, topic=message.topic.removesuffix("/history") + "/history")
+                )
 
     def on_leaving(self, client: Client) -> None:
         # If the last status may not have arrived, leave without a goodbye, so that the will is sent.
@@ -160,7 +229,19 @@ class Publisher(Link):
             client.disconnect()
 
     def _send(self, client: Client, message: Outgoing, ticket: int) -> None:
-        self._ticket_of[client.publish(message.topic, message.payload, 1, message.retain).mid] = ticket
+        retain = message.retain and not self._retention[self.url].is_refused
+        self._sent[client.publish(message.topic, message.payload, 1, retain).mid] = ticket, message
+        self._sent_at = time.monotonic()
+
+    def _begin(self, client: Client, topics: list[str]) -> None:
+        """A connection, with these subscriptions."""
+        now = self._sent_at = time.monotonic()
+        self._is_begun, self._unsubscribed = True, []
+        self._refusals.connected(now)
+        if self.interrupted or self._outbox.stored:
+            self._encore_at = now + ENCORE_S
+        if not self._refusals.refuses(SUBSCRIPTION):
+            self.subscribe(client, topics)
 
     def _acknowledge(self, ticket: int) -> None:
         self._progress = time.monotonic()

@@ -45,6 +45,13 @@ class Health(Envelope, kw_only=True):
     progress: Share | UnsetType = UNSET
     distance: Life | UnsetType | None = UNSET
     new_conditions: bool | UnsetType = UNSET
+    velocity_mm_s: Life | UnsetType | None = UNSET
+    zone: Literal["A", "B", "C", "D"] | UnsetType | None = UNSET
+    once_mm_s: Life | UnsetType | None = UNSET
+    twice_mm_s: Life | UnsetType | None = UNSET
+    line_hz: Life | UnsetType | None = UNSET
+    line_g: Life | UnsetType | None = UNSET
+    note: Sentence | UnsetType | None = UNSET
     drift: Number | UnsetType | None = UNSET
     drift_since: Annotated[int, Meta(description="Milliseconds UTC")] | UnsetType | None = UNSET
 

@@ -12,6 +12,13 @@ _APPLICATION_ID = 0x45444745  # "EDGE"
 _ROW_BYTES = 16  # what SQLite adds to a payload
 _MOST_BYTES_TO_CHECK = 16 << 20  # a larger file would delay the start; its damage shows when it is read
 _PAGE_ROWS = 500
+_MISSHAPEN = (
+    "no such table",
+    "no such column",
+    "columns but",
+    "unsupported file format",
+    "does not match any",
+)
 
 # Small pages, since a commit writes the whole of each page that it touches.
 _SCHEMA = f"""
@@ -41,10 +48,12 @@ class UnfitError(sqlite3.DatabaseError):
 def is_damage(error: Exception) -> bool:
     """As opposed to a full or read-only disk, after which the same file is good again."""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return isinstance(error, UnfitError) or code in (
-        sqlite3.SQLITE_CORRUPT,
-        sqlite3.SQLITE_NOTADB,
-        sqlite3.SQLITE_ERROR,
+    # SQLITE_ERROR is also what an older SQLite says of a statement that it does not know.
+    is_misshapen = code == sqlite3.SQLITE_ERROR and any(words in str(error) for words in _MISSHAPEN)
+    return (
+        isinstance(error, UnfitError)
+        or is_misshapen
+        or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
     )
 
 
@@ -133,7 +142,7 @@ class Database:
             for monitor, (count, parts) in states.items():
                 db.execute("DELETE FROM state WHERE monitor = ? AND part >= ?", (monitor, count))
                 db.executemany(
-                    "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET data = excluded.data",
+                    "INSERT INTO state VALUES (?, ?, ?) ON CONFLICT (monitor, part) DO UPDATE SET data = excluded.data",
                     [(monitor, part, data) for part, data in parts.items()],
                 )
             return self._trim(most_bytes)

@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from edge.dashboard.board import MOST_EVENTS, Board
+from edge.dashboard.export import events_csv
 from edge.dashboard.feed import read_message
+from edge.dashboard.history import History
 from edge.dashboard.terminal import overview_table
 from edge.mqtt.schema import SHAPES, json_schema
 from tests.support.files import ROOT
-from tests.support.viewers import health, message, summary
+from tests.support.viewers import ANSWER, RAISE, health, message, summary
 
 LIFE = {
     "outlook": "degrading",
@@ -25,13 +27,12 @@ LIFE = {
     "jitp": 1,
     "unit": "h",
 }
-RAISE = {"event": "raise", "monitor": "m", "verdict": "act", "was": "ok", "why": "", "recording": None}
 
 
 class Rig:
     def __init__(self, **options):
         self.now = 0.0
-        self.board = Board(clock=lambda: self.now, **options)
+        self.board = Board(History(), clock=lambda: self.now, **options)
 
     def send(self, topic, fields, retained=False, broker="one"):
         payload = b"" if fields is None else msgpack.packb(fields)
@@ -87,15 +88,17 @@ def test_history_fills_its_gap_and_a_short_fault_shows_in_the_long_view():
 
 def test_events_are_in_order_once_each_and_capped():
     rig = Rig()
-    for seq in [*range(30, 60), *range(60)]:
+    rig.send("n/a/summary", summary())
+    for seq in [*range(130, 160), *range(160)]:
         rig.send("n/a/event/history", message(seq, ts=seq, **RAISE))
     assert [event["seq"] for event in rig.board.detail("n", "a", 0)["events"]] == list(
-        range(59, 59 - MOST_EVENTS, -1)
+        range(159, 159 - MOST_EVENTS, -1)
     )
 
 
 def test_a_flood_of_names_stays_within_the_budget_and_erasing_makes_room():
     rig = Rig(budget_bytes=1 << 20)
+    rig.board.history = None
     tracemalloc.start()
     for at in range(1000):
         rig.send(f"n{at}/status", message(online=True))
@@ -109,7 +112,7 @@ def test_a_flood_of_names_stays_within_the_budget_and_erasing_makes_room():
         t.size for t in traces if t.size < 100_000 or not t.traceback[0].filename.endswith("payloads.py")
     )
     tracemalloc.stop()
-    assert held < 1.2 * 2**20 and rig.board.dropped > 3000
+    assert held < 1.2 * 2**20 and rig.board.dropped > 2500
     for topic in ("n/a1/summary", "n/a1/m/health"):
         rig.send(topic, None)
     rig.send("n/new/summary", summary())
@@ -139,6 +142,8 @@ SOUND = {
     "n/status": message(ts=0, online=True, every_s=1, problems=["p"]),
     "n/a/summary": summary(ts=0, rul=1, unit="h"),
     "n/a/event": message(ts=0, **RAISE),
+    "n/a/answer": message(ts=0, **ANSWER),
+    "n/a/m/evidence": message(ts=0, verdict="act", traces=[], fan=None, spectrum=None),
     "n/a/m/health": health(ts=0, reading={"x": 1}, estimate={"x": None}),
     "n/a/m/prognosis": message(ts=0, **LIFE),
 }
@@ -158,6 +163,7 @@ def test_whatever_passes_the_check_can_be_shown(changes):
             continue
         rig.board.take(found)
     assert json.loads(msgspec.json.encode(rig.board.detail("n", "a", 1)))["asset"] == "a"
+    assert b"".join(events_csv(rig.board.history.happenings(None))).count(b"\r\n") >= 3
     console = Console(width=200)
     with console.capture() as shown:
         console.print(overview_table(rig.board.overview(), "", 24))

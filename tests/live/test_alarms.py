@@ -89,7 +89,7 @@ def test_what_is_removed_or_renamed_leaves_nothing_behind(plant, how):
         model.parent.mkdir()
         model.write_text("learnt")
         assert (
-            len([topic for topic in retained(plant) if "cell" in topic or "second" in topic]) == 2 + 6 + 1 + 2
+            len([topic for topic in retained(plant) if "cell" in topic or "second" in topic]) == 3 + 6 + 1 + 2
         )
 
         plant.configure(

@@ -73,7 +73,7 @@ def test_readings_and_results_travel_over_tls_and_no_port_is_opened(secure):
         ({"password_file": "wrong"}, "Not authorized; check username and password_file"),
         ({"host": "localhost"}, "Hostname mismatch, certificate is not valid for 'localhost'"),
         ({"ca_file": "other.crt"}, "check ca_file"),
-        ({"cert_file": None, "key_file": None}, "a client certificate?"),
+        ({"cert_file": None, "key_file": None}, "a client certificate"),
     ],
 )
 def test_each_mistake_is_named_and_it_keeps_trying(secure, changes, cause):

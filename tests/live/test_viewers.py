@@ -11,7 +11,7 @@ import pytest
 
 from tests.support.files import CAPACITY
 from tests.support.live import EDGE, PROGNOSIS, Subscriber, until
-from tests.support.viewers import chromium, get, health, message, resize, serving, summary, texts
+from tests.support.viewers import chromium, get, health, message, resize, sees, serving, summary, texts
 
 MARKUP = '<img src=x onerror="document.title=1">[bold]'
 
@@ -32,11 +32,6 @@ def stranger(broker):
         client.send("edge/odd/fan/summary", summary(quality="stale"), retain=True)
         client.send("edge/odd/junk/summary", b"\xc1", retain=True)
         yield client
-
-
-def sees(browser, selector, *wanted):
-    shown = lambda: " | ".join(texts(browser, selector))  # noqa: E731
-    until(lambda: all(text in shown() for text in wanted), 60, lambda: f"{wanted} in {shown()}")
 
 
 def test_watch_prints_json_lines_when_piped(plant):
@@ -127,8 +122,8 @@ def test_the_demo_shows_all_five_monitors(browser):
         for asset, words, selector, count in (
             ("pump-1", ("winding", "short_a", "Raised", "Black box"), ".strips .band", 3),
             ("turbine-3", ("exhaust", "exhaust_2", "expected"), ".sensors .dashed", 8),
-            ("engine-2", ("valve", "small_leak", "oil", "h left"), ".tall .band", 1),
-            ("compressor-4", ("life", "h left"), ".tall .band", 1),
+            ("engine-2", ("valve", "small_leak", "oil", "h left"), ".life .band", 1),
+            ("compressor-4", ("life", "h left"), ".life .band", 1),
         ):
             browser.get(f"{demo.url}#node=demo&asset={asset}")
             sees(browser, "#detail", asset, *words)

@@ -186,7 +186,9 @@ def test_it_learns_live_with_conditions_says_what_drifts_and_misses_a_condition_
         ("clear", "machine", ["oil"]),
         ("raise", "data", ["ambient"]),
     ]
-    assert rig.events[0]["why"].endswith("explain (60.2, not 55.9), since 00:00 UTC on 31 January. Have it looked at.")
+    assert rig.events[0]["why"].endswith(
+        "explain (60.2, not 55.9), since 00:00 UTC on 31 January. Have it looked at."
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,11 @@ from contextlib import contextmanager
 import pytest
 from selenium import webdriver
 
-from tests.support.live import EDGE, end
+from tests.support.live import EDGE, end, until
+
+RAISE = {"event": "raise", "monitor": "m", "verdict": "act", "was": "ok", "why": "", "recording": None}
+ANSWER = {"answer": "acknowledge", "monitor": "m", "verdict": "act", "why": "Acknowledged."}
+ANSWER |= dict.fromkeys(("by", "note", "until", "fault"))
 
 
 def message(seq=0, ts=None, boot=1, **fields):
@@ -77,3 +81,8 @@ def texts(browser, selector):
     """In one step, since the page redraws itself."""
     shown = "[...document.querySelectorAll(arguments[0])].filter(one => one.checkVisibility())"
     return browser.execute_script(f"return {shown}.map(one => one.textContent)", selector)
+
+
+def sees(browser, selector, *wanted):
+    shown = lambda: " | ".join(texts(browser, selector))  # noqa: E731
+    until(lambda: all(text in shown() for text in wanted), 60, lambda: f"{wanted} in {shown()}")

@@ -1,31 +1,16 @@
-// Small charts in SVG. Text from the broker only ever becomes text nodes.
+// Small charts in SVG.
 
-export function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  if (className) made.className = className;
-  made.append(...children.filter((child) => child || child === 0));
-  return made;
-}
+import { day, element, moment, number } from "./parts.js";
 
-export function number(value, digits = 4) {
-  if (value === null || value === undefined) return "–";
-  const size = Math.abs(value);
-  if (size >= 1e7 || (size < 1e-3 && size > 0)) return value.toExponential(1);
-  return size >= 10 ** digits ? Math.round(value).toLocaleString() : String(Number(value.toPrecision(digits)));
-}
+const known = (value) => value !== null && value !== undefined;
 
-export function moment(ts, withDay = true) {
-  const day = withDay ? { month: "short", day: "numeric" } : {};
-  return new Date(ts).toLocaleString([], { ...day, hour: "2-digit", minute: "2-digit", second: "2-digit" });
-}
-
-// Runs of points that belong together: a missing value or an unusual silence ends one.
-function stretches(ts, known) {
+// Runs of points that belong together: a missing value ends one, and so does an unusual silence unless `joined`.
+function stretches(ts, has, joined) {
   const steps = ts.slice(1).map((time, at) => time - ts[at]).sort((a, b) => a - b);
-  const longest = 5 * (steps[steps.length >> 1] ?? 0);
+  const longest = joined ? Infinity : 5 * (steps[steps.length >> 1] ?? 0);
   const runs = [];
   ts.forEach((time, at) => {
-    if (!known(at)) return;
+    if (!has(at)) return;
     if (runs.at(-1)?.at(-1) === at - 1 && time - ts[at - 1] <= longest) runs.at(-1).push(at);
     else runs.push([at]);
   });
@@ -38,35 +23,49 @@ function svgElement(tag, attributes) {
   return made;
 }
 
-// `band` is [lows, highs]; a high that is not known reaches the top. `low` and `high` fix the scale.
-export function chart(plot, { title, note, line, dashed = [], band, low, high, format = number }) {
-  const values = [line, dashed, band?.[0] ?? []].flat().filter((value) => value !== null);
+// `plot` has the points' places `ts`, and the ends `from` and `to`. `band` is [lows, highs]; a high that is not known
+// reaches the top. `low` and `high` fix the scale. `limit` is a level line, and each of `marks` an upright one.
+export function chart(plot, { title, note, line, dashed = [], band, low, high, limit, marks = [], format = number }) {
+  const values = [line, dashed, band?.[0] ?? [], limit].flat().filter(known);
   if (high === undefined) {
     // The first forecasts' upper ends can be many times the rest.
     const most = Math.max(...values);
-    high = Math.max(most, ...(band?.[1] ?? []).map((value) => Math.min(value ?? 0, 2 * most)));
+    const reach = most + Math.max(Math.abs(most), most - Math.min(...values));
+    high = Math.max(most, ...(band?.[1] ?? []).filter(known).map((value) => Math.min(value, reach)));
   }
   low ??= Math.min(...values);
-  const x = (at) => ((1000 * (plot.ts[at] - plot.from)) / (plot.to - plot.from)).toFixed(1);
+  const across = (place) => (plot.to > plot.from ? (1000 * (place - plot.from)) / (plot.to - plot.from) : 1000);
   const y = (value) => (high > low ? 100 - (100 * (Math.min(value, high) - low)) / (high - low) : 50).toFixed(1);
-  const trace = (run, of) => run.map((at) => `${x(at)} ${y(of[at] ?? high)}`).join("L");
-  const runs = (of) => stretches(plot.ts, (at) => (of[at] ?? null) !== null);
+  const trace = (run, of) => run.map((at) => `${across(plot.ts[at]).toFixed(1)} ${y(of[at] ?? high)}`).join("L");
+  const runs = (of) => stretches(plot.ts, (at) => known(of[at]), plot.joined);
   const lines = (of) => runs(of).map((run) => `M${trace(run, of)}h0`).join("");
 
-  const svg = svgElement("svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img" });
-  svg.setAttribute("aria-label", `${title} over time`);
+  const svg = svgElement("svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": title });
   if (band) {
     const areas = runs(band[0]).map((run) => `M${trace(run, band[0])}L${trace([...run].reverse(), band[1])}Z`);
     svg.append(svgElement("path", { class: "band", d: areas.join("") }));
   }
-  svg.append(svgElement("path", { d: lines(line) }), svgElement("path", { class: "dashed", d: lines(dashed) }));
+  const inView = marks.filter(({ at }) => at >= plot.from && at <= plot.to);
+  for (const { at, faint } of inView) svg.append(svgElement("path", { class: faint ? "mark faint" : "mark", d: `M${across(at).toFixed(1)} 0V100` }));
+  if (known(limit)) svg.append(svgElement("path", { class: "limit", d: `M0 ${y(limit)}H1000` }));
+  svg.append(svgElement("path", { class: "line", d: lines(line) }), svgElement("path", { class: "dashed", d: lines(dashed) }));
+  const labels = inView.filter(({ label }) => label).sort((a, b) => a.at - b.at).map(({ at, label }, row) => {
+    const made = element("span", across(at) > 800 ? "label before" : "label", label);
+    Object.assign(made.style, { left: `${across(at) / 10}%`, top: `${1.2 * row}em` });
+    return made;
+  });
   const ends = values.length ? [high, low].map((value) => element("span", "", format(value))) : [];
   const caption = element("figcaption", "", element("b", "", title), element("span", "", ...[note].flat()));
-  return element("figure", "", caption, element("div", "frame", element("div", "scale", ...ends), svg));
+  return element("figure", "", caption, element("div", "frame", element("div", "scale", ...ends), element("div", "area", svg, ...labels)));
+}
+
+export function axis(from, legend, to) {
+  return element("div", "frame", element("span"), element("div", "span", ...[from, legend, to].map((text) => element("span", "", text))));
 }
 
 export function timeSpan(plot, legend) {
-  const withDay = plot.to - plot.from > 864e5;
-  const [from, to] = [plot.from, plot.to].map((ts) => element("span", "", moment(ts, withDay)));
-  return element("div", "frame", element("span"), element("div", "span", from, element("span", "", legend), to));
+  const days = (plot.to - plot.from) / 864e5;
+  const withDay = days > 1 || Math.abs(Date.now() - plot.to) > 432e5;
+  const [from, to] = [plot.from, plot.to].map((ts) => (days > 10 ? day(ts) : moment(ts, withDay)));
+  return axis(from, legend, to);
 }

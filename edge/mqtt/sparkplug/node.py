@@ -7,21 +7,19 @@ from typing import Any, NamedTuple
 
 from edge.mqtt.encodings import to_json
 from edge.mqtt.messages import Address, Fields, parse_topic
+from edge.mqtt.sparkplug.commands import command_metrics
 from edge.mqtt.sparkplug.payloads import BOOLEAN, DOUBLE, INT64, REBIRTH, STRING, Metric, encode
 
 _STALE = 500
 _QUALITY_CODES = {"good": 192, "uncertain": 192, "bad": 0, "stale": _STALE}
 _ENVELOPE = ("v", "ts", "boot", "seq")
 # The types of fields that can be nil and are not numbers.
-_NIL_TYPES = dict.fromkeys(("cause", "mode", "unit", "error", "recording", "by", "note", "fault"), STRING) | {
-    "synchronised": BOOLEAN
-}
+_NIL_TYPES = dict.fromkeys(
+    ("cause", "mode", "unit", "error", "recording", "by", "note", "fault", "zone"), STRING
+) | {"synchronised": BOOLEAN}
 _EVENT = dict.fromkeys(("event", "monitor", "verdict", "was", "why", "recording", "cause", "suspects"), "")
 _ANSWER = dict.fromkeys(("answer", "monitor", "verdict", "why", "by", "note", "fault"), "") | {"until": 0.0}
 _HAPPENINGS = ("event", "answer")  # each is sent whole
-# Written to give a command its argument. Any other command is a Boolean, written as true.
-TEXT_COMMANDS = {"shelve": "for", "name": "as"}
-COMMAND_TEXTS = ("note", "by")
 
 
 class Description(NamedTuple):
@@ -145,7 +143,7 @@ class Node:
         for leaf, sample in (("event", _EVENT), ("answer", _ANSWER)):
             device.metrics = _blank(dict(_metrics(Address("", name, "", leaf), sample))) | device.metrics
         for monitor, own in commands.items():
-            device.metrics |= _command_metrics(monitor, own)
+            device.metrics |= command_metrics(monitor, own, _now())
         device.born = True
         self._publish("DBIRTH", name, device.metrics)
 
@@ -156,7 +154,8 @@ class Node:
             self._publish("DDEATH", name, {})
 
     def _publish(self, kind: str, device: str, metrics: dict[str, Metric], historical: bool = False) -> None:
-        self._send(self.topic(kind, device), encode(_now(), self._seq, metrics.items(), historical))
+        in_order = sorted(metrics.items(), key=lambda entry: entry[1].ts)
+        self._send(self.topic(kind, device), encode(_now(), self._seq, in_order, historical))
         self._seq = (self._seq + 1) % 256
 
 
@@ -166,16 +165,6 @@ def _now() -> int:
 
 def _blank(metrics: dict[str, Metric]) -> dict[str, Metric]:
     return {name: Metric(metric.datatype, None, _STALE, _now()) for name, metric in metrics.items()}
-
-
-def _command_metrics(monitor: str, commands: tuple[str, ...]) -> dict[str, Metric]:
-    metrics = {f"{monitor}/evidence": Metric(STRING, None, None, _now())}
-    for name in (*commands, *COMMAND_TEXTS, "result") if commands else ():
-        if name != "label":
-            is_text = name in TEXT_COMMANDS or name not in commands
-            datatype, value = (STRING, "") if is_text else (BOOLEAN, False)
-            metrics[f"{monitor}/cmd/{name}"] = Metric(datatype, value, None, _now())
-    return metrics
 
 
 def _metrics(address: Address, message: Fields) -> Iterator[tuple[str, Metric]]:

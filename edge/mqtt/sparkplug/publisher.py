@@ -11,9 +11,10 @@ import msgspec
 from paho.mqtt.client import Client, MQTTMessage
 
 from edge.mqtt.encodings import from_wire, plain
-from edge.mqtt.messages import parse_topic
+from edge.mqtt.messages import monitor_topic, parse_topic
 from edge.mqtt.outbox import Outgoing
 from edge.mqtt.publisher import Introduction, Publisher
+from edge.mqtt.sparkplug.commands import DEVICE_COMMAND, device_commands
 from edge.mqtt.sparkplug.node import Description, Node
 from edge.mqtt.sparkplug.payloads import asks_for_rebirth
 
@@ -61,16 +62,26 @@ class SparkplugPublisher(Publisher):
 
     def on_connected(self, client: Client) -> None:
         self._connected_at = time.monotonic()
-        topics = [self._edge.topic("NCMD"), *filter(None, [self._host_topic]), *self._command_topics]
-        client.subscribe([(topic, 1) for topic in topics])
+        commands = [self._edge.topic("DCMD", "+"), *self._command_topics] if self._command_topics else []
+        self._begin(client, [self._edge.topic("NCMD"), *filter(None, [self._host_topic]), *commands])
+        self._listening = not self.is_subscribing
+
+    def on_unanswered(self) -> None:
+        """Its will is never retained, so that is not why."""
 
     def on_subscribed(self) -> None:
-        self._listening = True
+        self._listening = not self.is_subscribing
         super().on_subscribed()
 
     def on_message(self, message: MQTTMessage) -> None:
         if message.topic == self._edge.topic("NCMD"):
             self._rebirth |= not message.retain and asks_for_rebirth(bytes(message.payload))
+        elif message.topic.startswith(self._edge.topic("DCMD") + "/"):
+            asset = message.topic.rpartition("/")[2]
+            for monitor, command in device_commands(bytes(message.payload)):
+                self.commands.receive_checked(
+                    monitor_topic(self._node, asset, monitor, "cmd"), command, message.retain
+                )
         elif message.topic == self._host_topic:
             try:
                 state = msgspec.json.decode(message.payload, type=_HostState)
@@ -110,6 +121,13 @@ class SparkplugPublisher(Publisher):
 
     def _send(self, client: Client, message: Outgoing, ticket: int) -> None:
         if self._translate(message):
+            self._batch.append(ticket)
+        elif (
+            message.topic.endswith("/cmd/ack") and (ack := from_wire(message.payload))["id"] == DEVICE_COMMAND
+        ):
+            *_, asset, monitor, _, _ = message.topic.split("/")
+            result = f"{ack['command']}: {ack['error'] or ack.get('why') or 'done'}"
+            self._edge.tell(asset, f"{monitor}/cmd/result", result)
             self._batch.append(ticket)
         else:
             super()._send(client, message, ticket)

@@ -1,0 +1,218 @@
+"""A year of trends, events and evidence: gathered in memory, and written out by a thread of its own."""
+
+import itertools
+import logging
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from edge.dashboard.history_file import KEPT_EVENTS, ForeignError, Happening, HistoryFile, MonitorKey
+from edge.dashboard.series import VIEWS, Point
+from edge.errors import EdgeError
+from edge.mqtt.messages import Fields
+from edge.store.database import is_damage
+
+log = logging.getLogger(__name__)
+
+USUAL_MB, _IN_MEMORY_MB = 1024.0, 24.0
+MOST_WAITING = 100_000  # numbers of points, of events and of evidence. Past that they are counted as dropped
+
+_HAPPENING_COST, _EVIDENCE_COST, _POINT_COST = 20, 500, 5  # in numbers, the last beside its figures
+_WRITE_EVERY_S, _TRENDS_EVERY_S = 1.0, 60.0
+_THINNED_AT_ONCE = 100  # monitors
+_SQUEEZE, _LEAST_SHARE = 0.8, 0.01
+_MOST_SET_ASIDE = 3
+
+T = TypeVar("T")
+
+
+class History:
+    """Any thread may call it. A file that fails costs history, and never the live view.
+
+    Past `most_mb`, every monitor keeps a smaller share of its newest points.
+    """
+
+    def __init__(self, path: Path | None = None, most_mb: float = USUAL_MB) -> None:
+        self.dropped = 0
+        self._path, self._most_bytes = path, 1e6 * most_mb
+        self._lock, self._file_lock = threading.Lock(), threading.RLock()
+        self._points: dict[MonitorKey, dict[int, Point]] = {}  # the greatest of each minute
+        self._happenings: list[Happening] = []
+        self._evidence: dict[MonitorKey, Fields] = {}
+        self._waiting = 0
+        self._share, self._thinned_to, self._is_full = 1.0, 0, False
+        self._lasting = self._passing = ""  # problems
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="history", daemon=True)
+        self._file = self._open()
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self.write()
+        with self._file_lock:
+            self._file.close()
+
+    @property
+    def problems(self) -> list[str]:
+        limit = f"{self._most_bytes / 1e6:g} MB"
+        squeezed = f"the history is at its limit of {limit}, so it keeps {self._share:.0%} of a year"
+        return [text for text in (self._lasting, self._passing, squeezed * (self._share < 1)) if text]
+
+    def add_point(self, key: MonitorKey, point: Point) -> None:
+        minute = point.ts // VIEWS[1].step_ms
+        with self._lock:
+            if (held := self._points.get(key, {}).get(minute)) is not None:
+                if point[:2] >= held[:2]:
+                    self._points[key][minute] = point
+            elif self._has_room(_POINT_COST + len(point.figures), 0.9):  # the rest is for events
+                self._points.setdefault(key, {})[minute] = point
+
+    def add_happening(self, happening: Happening) -> None:
+        with self._lock:
+            if self._has_room(_HAPPENING_COST, 1.0):
+                self._happenings.append(happening)
+
+    def add_evidence(self, key: MonitorKey, fields: Fields) -> None:
+        with self._lock:
+            if key in self._evidence or self._has_room(_EVIDENCE_COST, 0.9):
+                self._evidence[key] = fields
+
+    def plot(self, key: MonitorKey, view: int, now_ms: int) -> dict[str, Any] | None:
+        self.write(only=key)
+        return self._use(lambda file: file.plot(key, view, now_ms), None)
+
+    def evidence(self, key: MonitorKey) -> Fields | None:
+        self.write(only=key)
+        return self._use(lambda file: file.evidence(key), None)
+
+    def newest(self, node: str, asset: str, count: int) -> list[Fields]:
+        """Events and answers, the newest first."""
+        self.write(only=MonitorKey(node, asset, ""))
+        return self._use(lambda file: file.newest(node, asset, count), list[Fields]())
+
+    def happenings(self, only: tuple[str, str] | None) -> Iterator[Happening]:
+        """Of one node's asset, or of each in turn. The oldest come first."""
+        self.write(only=MonitorKey("", "", ""))
+        for node, asset in [only] if only else self._use(HistoryFile.assets, list[tuple[str, str]]()):
+            for fields in reversed(self.newest(node, asset, 2 * KEPT_EVENTS)):
+                yield Happening(node, asset, fields)
+
+    def write(self, only: MonitorKey | None = None) -> None:
+        """All events and evidence, and the points of one monitor or of all."""
+        with self._file_lock:
+            with self._lock:
+                keys = list(self._points) if only is None else [only] * (only in self._points)
+                points = {key: self._points.pop(key) for key in keys}
+                happenings, evidence, self._happenings, self._evidence = (
+                    self._happenings,
+                    self._evidence,
+                    [],
+                    {},
+                )
+                taken = [point for own in points.values() for point in own.values()]
+                cost = sum(_POINT_COST + len(point.figures) for point in taken)
+                cost += _HAPPENING_COST * len(happenings) + _EVIDENCE_COST * len(evidence)
+                self._waiting = max(self._waiting - cost, 0) if self._points else 0
+
+            def add(file: HistoryFile) -> bool:
+                file.add(points, happenings, evidence)
+                self._passing = ""
+                return True
+
+            if cost and (self._is_full or not self._use(add, False)):
+                self.dropped += len(taken) + len(happenings) + len(evidence)
+            if only is None:
+                self._use(self._thin, None)
+
+    def _has_room(self, cost: int, share: float) -> bool:
+        if self._waiting + cost > share * MOST_WAITING:
+            self.dropped += 1
+            return False
+        self._waiting += cost
+        return True
+
+    def _run(self) -> None:
+        written = time.monotonic()
+        while not self._stopping.wait(_WRITE_EVERY_S):
+            if time.monotonic() - written >= _TRENDS_EVERY_S or self._waiting > MOST_WAITING / 3:
+                written = time.monotonic()
+                self.write()
+            else:
+                self.write(only=MonitorKey("", "", ""))
+
+    def _thin(self, file: HistoryFile) -> None:
+        self._thinned_to = file.thin(self._thinned_to, _THINNED_AT_ONCE, self._share)
+        for turn in itertools.count():
+            self._is_full = file.used_bytes > self._most_bytes
+            if not self._is_full or (turn and self._share <= _LEAST_SHARE):
+                return
+            self._share = max(self._share * (_SQUEEZE if turn else 1.0), _LEAST_SHARE)
+            after = file.thin(0, _THINNED_AT_ONCE, self._share)
+            while after:
+                after = file.thin(after, _THINNED_AT_ONCE, self._share)
+
+    def _use(self, action: Callable[[HistoryFile], T], otherwise: T) -> T:
+        """If the file proves damaged, it is tried once more on a new one."""
+        with self._file_lock:
+            for _ in range(2):
+                try:
+                    return action(self._file)
+                except sqlite3.Error as error:
+                    if not (self._path and _is_damage(error)):
+                        self._passing = f"the history cannot be used at present: {error}"
+                        break
+                    self._file.close()
+                    self._file = self._open(damage=error)
+            return otherwise
+
+    def _open(self, damage: Exception | None = None) -> HistoryFile:
+        if (path := self._path) is not None:
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                if damage is not None:
+                    self._warn(f"the history was damaged ({damage}), and is set aside as {_set_aside(path)}")
+                return HistoryFile(path)
+            except ForeignError as error:
+                raise EdgeError(f"{path} cannot be the page's history: {error}; see --history") from None
+            except (OSError, sqlite3.Error) as error:
+                if damage is None and _is_damage(error):
+                    return self._open(error)
+                why = getattr(error, "strerror", None) or error
+                self._warn(
+                    f"the history is lost when the dashboard stops, since {path} cannot be used: {why}"
+                )
+        self._path, self._most_bytes = None, min(self._most_bytes, 1e6 * _IN_MEMORY_MB)
+        return HistoryFile(None)
+
+    def _warn(self, problem: str) -> None:
+        self._lasting = problem
+        log.warning("%s", problem)
+
+
+def _is_damage(error: Exception) -> bool:
+    return isinstance(error, sqlite3.DataError) or is_damage(error)
+
+
+def _set_aside(path: Path) -> Path:
+    """With its log. The newest few are kept."""
+    aside = path.with_name(f"{path.name}.damaged-{time.time_ns() // 1_000_000}")
+    for end in ("", "-wal", "-shm"):
+        with suppress(FileNotFoundError):
+            Path(f"{path}{end}").replace(f"{aside}{end}")
+    kept = sorted(
+        one
+        for one in path.parent.iterdir()
+        if one.name.startswith(f"{path.name}.damaged-") and one.name[-1].isdigit()
+    )
+    for oldest, end in itertools.product(kept[:-_MOST_SET_ASIDE], ("", "-wal", "-shm")):
+        Path(f"{oldest}{end}").unlink(missing_ok=True)
+    return aside

@@ -1,0 +1,70 @@
+// What every part of the page is made of. Text from the broker only ever becomes text nodes.
+
+// A shape and a word for each, so that colour is never the only signal.
+export const SIGNS = { act: "■", maintain: "▲", watch: "◆", ok: "✓", offline: "✕", "no data": "?" };
+
+export const byId = (id) => document.getElementById(id);
+export const percent = (share) => `${Math.round(100 * share)}%`;
+
+export function element(tag, className, ...children) {
+  const made = document.createElement(tag);
+  if (className) made.className = className;
+  made.append(...children.filter((child) => child || child === 0));
+  return made;
+}
+
+export function number(value, digits = 4) {
+  if (value === null || value === undefined) return "–";
+  const size = Math.abs(value);
+  if (size >= 1e7 || (size < 1e-3 && size > 0)) return value.toExponential(1);
+  return size >= 10 ** digits ? Math.round(value).toLocaleString() : String(Number(value.toPrecision(digits)));
+}
+
+const thisYear = (ts) => new Date(ts).getFullYear() === new Date().getFullYear();
+const dayOf = (ts) => ({ month: "short", day: "numeric", ...(thisYear(ts) ? {} : { year: "numeric" }) });
+
+export const day = (ts) => new Date(ts).toLocaleDateString([], dayOf(ts));
+
+export function moment(ts, withDay = true) {
+  return new Date(ts).toLocaleString([], { ...(withDay ? dayOf(ts) : {}), hour: "2-digit", minute: "2-digit", second: "2-digit" });
+}
+
+export function badge(word, count) {
+  const kind = word === "offline" || word === "no data" ? "unknown" : word;
+  return element("span", `badge ${kind}`, `${SIGNS[word]} ${count ? `${count} ` : ""}${word.toUpperCase()}`);
+}
+
+export const aside = (text) => text && element("span", "badge plain", text);
+
+export function badges(row) {
+  // An old "ok" is no reassurance, so it is not shown as one.
+  const verdict = row.verdict && !(row.blind && row.verdict === "ok") && badge(row.verdict);
+  const doubt = row.blind ? "" : row.stopped ? "stopped" : row.quality === "uncertain" ? "data uncertain" : "";
+  const answered = row.shelved_until ? `shelved until ${moment(row.shelved_until)}` : row.acknowledged && "acknowledged";
+  return element("span", "badges", row.blind && badge(row.blind), verdict, aside(answered), aside(doubt));
+}
+
+export function life({ rul, rul_lo, rul_hi, rul_date, unit }) {
+  const range = rul_hi === null ? `at least ${number(rul_lo, 2)}` : `${number(rul_lo, 2)} to ${number(rul_hi, 2)}`;
+  return rul === null ? "" : `${number(rul, 2)} ${unit} left (${range})${rul && rul_date ? `, until about ${day(rul_date)}` : ""}`;
+}
+
+export function why(row) {
+  const when = row.ts ? ` Last word, ${moment(row.ts)}: ${row.why}` : "";
+  return row.blind === "offline" ? `Node ${row.node} is offline.${when}` : row.why;
+}
+
+// Each part is [data, make]. Only those whose data has changed are made again, so that a button stays under the finger.
+export function draw(parent, parts) {
+  const before = new Map([...parent.children].map((child) => [child.drawnFrom, child]));
+  const focused = parent.contains(document.activeElement) && document.activeElement.href;
+  const children = parts.map(([data, make]) => {
+    const drawnFrom = JSON.stringify(data);
+    const kept = before.get(drawnFrom);
+    before.delete(drawnFrom);
+    return kept ?? Object.assign(make(), { drawnFrom });
+  });
+  [...parent.children].filter((child) => !children.includes(child)).forEach((child) => child.remove());
+  children.forEach((child, at) => parent.children[at] === child || parent.insertBefore(child, parent.children[at] ?? null));
+  if (focused) [...parent.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
+}
