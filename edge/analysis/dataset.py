@@ -44,6 +44,7 @@ class Dataset:
     ranges: SourceSettings | None = None  # whose `valid` ranges the readings are held to
     carried: tuple[str, ...] = ()  # those of `extra` that are the source's, unlike a column of true lives
     waveform: bool = False  # a monitor needs the true time of each sample
+    rate_asked: bool = False  # by a flag, and not only as the source's
     untimed: set[Path] = field(default_factory=set, compare=False)  # files found so far to have no times
 
     def files(self) -> Iterator[Iterator[Piece]]:
@@ -95,6 +96,8 @@ class Dataset:
                 self.untimed.add(path)
                 if self.needs_hours:
                     log.warning(UNTIMED, path)
+            if chunk.first_row == 0 and self.rate_asked and not recording.heeds_rate:
+                log.warning("%s: --rate has no effect on its times, which are its own", path)
             whole = self._in_units(chunk.block)
             outside += int((usable(chunk.block.values) & np.isnan(whole.values)).sum())
             if (names := chunk.texts.get(label)) is not None:

@@ -24,6 +24,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise EdgeError(
             f"{config.path}: monitors.{arguments.monitor}.model is {path}, which training would overwrite"
         )
+    if arguments.normal and not (arguments.label and dataset.settings.kind == "states"):
+        print("WARNING --normal has no effect, since it is for a states monitor's --label", file=sys.stderr)
     from edge.training.trainer import WITH_BASELINE, train  # after the quick checks: it is slow to import
 
     trained = train(dataset.settings, dataset.files(), arguments.normal)

@@ -101,6 +101,8 @@ def read_sample(path: Path, dialect: Dialect) -> Sample:
 
 def _holds_readings(name: str, numbers: list[float]) -> bool:
     """A name alone can mislead: `T` may be a temperature, and `id` a current. Times rise, and labels are whole."""
+    if name.startswith("$RT_"):  # WinCC notes its own starts and stops among the tags
+        return False
     if _CLOCK.fullmatch(name):
         return len(name.split()[0]) <= 2 and sorted(numbers) not in (numbers, numbers[::-1])
     if _LABEL.fullmatch(name):

@@ -25,7 +25,7 @@ _ELAPSED = re.compile(
     re.IGNORECASE,
 )
 _PLAIN = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", re.IGNORECASE)
-_WAVEFORM_STEP_S = 0.005
+_FIRST_SERIAL_DAY = 30_000  # from here on it may be a spreadsheet's date
 _TIME_WORDS = {"time", "timestamp", "stamp", "date", "datetime", "ts", "zeit"}
 
 
@@ -55,15 +55,17 @@ def find_clock(header: Header, sample: list[list[str]], dialect: Dialect) -> Clo
 
 
 def find_elapsed(header: Header, sample: list[list[str]], waveform: bool) -> Clock:
-    """A column of seconds. A bare "time" may count hours or milliseconds, unless its steps are a waveform's."""
+    """A column of seconds. A bare "time" may count hours or milliseconds, unless it is a waveform's."""
     for column, name in enumerate(header.names):
         if (named := _ELAPSED.fullmatch(name.strip())) and name.strip() != "T":
             cells = (row[column].replace(",", ".") for row in sample)
             times = [float(cell) for cell in cells if _PLAIN.fullmatch(cell)]
             if len(times) < 2 or times != sorted(times) or times[0] == times[-1]:
                 continue
-            quick = times[-1] - times[0] < _WAVEFORM_STEP_S * (len(times) - 1)
-            if named["unit"] or quick or (waveform and not all(time.is_integer() for time in times)):
+            seconds = (
+                waveform and times[0] < _FIRST_SERIAL_DAY and not all(time.is_integer() for time in times)
+            )
+            if named["unit"] or seconds:
                 return (column,)
     return ()
 

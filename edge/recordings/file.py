@@ -11,6 +11,7 @@ from typing import IO
 
 import numpy as np
 
+from edge.recordings.clocks import find_clock
 from edge.recordings.columns import Columns
 from edge.recordings.dialect import Batch, Dialect, Wanted
 from edge.recordings.formats import open_grid, opened
@@ -34,6 +35,7 @@ class Findings:
     units: dict[str, str] = field(default_factory=dict)  # of channels that have one in each cell
     marked: Counter[str] = field(default_factory=Counter)  # readings that each column of qualities calls bad
     short: int = 0  # rows that were cut short
+    unused_clock: str = ""  # a column of dates that a rate stands in for
 
 
 class DataFile:
@@ -46,12 +48,20 @@ class DataFile:
         dialect, wanted, name, findings = self._dialect, self._wanted, str(self._path), self._findings
         with opened(self._path) as (file, start):
             if is_wav(start):
-                findings.heeded.add("columns")
+                findings.heeded |= {"columns", "rate_hz"}
                 yield from read_wav(file, name, dialect, wanted, rows)
                 return
             with self._grid(file, start) as grid:
                 columns = Columns(name, grid, self._layout(grid), dialect, wanted, self._again)
-                self.start_s = grid.start_s
+                self.start_s, layout = grid.start_s, columns.layout
+                if layout.gap is None and layout.tag is None:
+                    findings.heeded.add("rate_hz")
+                if (
+                    dialect.rate_hz
+                    and not layout.clock
+                    and (unused := find_clock(layout.header, grid.sample(layout.header), dialect))
+                ):
+                    findings.unused_clock = columns.name(unused[0])
                 for batch in self._rows_of(grid, columns, rows):
                     findings.heeded |= columns.heeded
                     findings.units |= columns.units.found

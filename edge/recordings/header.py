@@ -74,7 +74,7 @@ def find_header(lines: list[str], wanted: tuple[str, ...]) -> Header:
     best, best_rank = Header([], ",", 0), (-1, 0, 0)
     for at, line in enumerate(lines):
         found = readings_of(line, at)
-        hits = [sum(header.find(name) is not None for name in wanted) for header in found]
+        hits = [sum(bool(header.matches(name)) for name in wanted) for header in found]
         whole = [header for header, count in zip(found, hits, strict=True) if count == len(wanted)]
         # A title may mention a channel; a header has as many cells as the rows below it.
         whole = [h for h in whole if h.delimiter != " " or _width(lines[at + 1 :], " ") in (0, len(h.names))]
@@ -86,7 +86,7 @@ def find_header(lines: list[str], wanted: tuple[str, ...]) -> Header:
                 best, best_rank = header, rank
     if all(is_number(name) for name in best.names if name):
         raise EdgeError(f"the file has no header; name its {len(best.names)} columns with --columns a,b,c")
-    missing = next((name for name in wanted if best.find(name) is None), wanted[0])
+    missing = next((name for name in wanted if not best.matches(name)), wanted[0])
     raise ColumnsMissing(no_column(missing, best))
 
 

@@ -83,7 +83,7 @@ def _wide_layout(header: Header, grid: Grid, dialect: Dialect, wanted: Wanted) -
         clock = tuple(header.matches(grid.clock)[:1])
     channels = [header.find(name) or 0 for name in wanted.channels]
     if not (clock or dialect.rate_hz or grid.rate_hz):
-        elapsed = find_elapsed(header, sample, wanted.waveform or grid.typed)
+        elapsed = find_elapsed(header, sample, wanted.waveform)
         clock = tuple(
             at for at in elapsed if at not in channels
         )  # a monitor may read it as the machine's age

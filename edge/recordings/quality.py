@@ -37,9 +37,9 @@ _UA_UNCERTAIN = 0x40000000  # in OPC UA, 0 is good and trouble sets one of the t
 
 def which_are_good(found: Sequence[str], given: tuple[str, ...], column: str) -> list[bool]:
     """For each distinct quality in a file. 0 is bad in OPC DA and good in OPC UA, so the others decide."""
-    words = [unicodedata.normalize("NFKC", word).casefold() for word in found]
+    words = list(map(_plain, found))
     if given:
-        return [word in {name.casefold() for name in given} for word in words]
+        return [word in set(map(_plain, given)) for word in words]
     if (kind := _kind(column)) is not None:
         yes, no = (_YES, _NO) if kind in _GOOD_IF_YES else (_NO, _YES)
         if all(word in (*yes, *no, "") for word in words):
@@ -58,6 +58,10 @@ def which_are_good(found: Sequence[str], given: tuple[str, ...], column: str) ->
             f"column {column!r} has the qualities {listing(sorted(found))}; list those to trust with good"
         )
     return [word in good for word in words]
+
+
+def _plain(word: str) -> str:
+    return re.sub(r"(?<=\d)[.,]0+$", "", unicodedata.normalize("NFKC", word).casefold())
 
 
 def is_quality(column: str) -> bool:
@@ -106,7 +110,7 @@ def wide_qualities(
     spelt = {"".join(words[at]): at for at in free}
 
     def is_of_readings(name: str, at: int) -> bool:
-        cells = {row[at].casefold() for row in sample}
+        cells = {_plain(row[at]) for row in sample}
         coded = {cell for cell in cells if "192" in cells and cell.isdigit()}
         return name not in _STATUS or bool(dialect.good) or all(map(_OF_READINGS.fullmatch, cells - coded))
 
@@ -130,18 +134,20 @@ def wide_qualities(
 
 
 class Flags:
-    """Reads a column of qualities beside readings. One that makes no sense is left unused, with a warning."""
+    """Reads a column of qualities beside readings. Of one that makes no sense, only "Bad" is heeded."""
 
     def __init__(self, file: str, column: str, given: tuple[str, ...], look_ahead: LookAhead) -> None:
         self._file, self._column, self._given, self._look_ahead = file, column, given, look_ahead
-        self._good: dict[str, bool] | None = {"": True}
+        self._good = {"": True}
+        self._makes_sense = True
         self._looked = False
 
     def bad(self, cells: list[str]) -> Bools:
-        if self._good is not None and (new := set(cells) - set(self._good)):
+        if self._makes_sense and (new := set(cells) - set(self._good)):
             self._judge({*self._good, *new})
-        good = self._good
-        return np.array([good is not None and not good[cell] for cell in cells], dtype=bool)
+        if not self._makes_sense:
+            return np.array([cell.casefold().startswith(("bad", "uncertain")) for cell in cells], dtype=bool)
+        return ~np.fromiter(map(self._good.__getitem__, cells), bool, len(cells))
 
     def _judge(self, found: set[str]) -> None:
         plain = all(_GOOD.fullmatch(word) or _BAD.fullmatch(word) for word in map(str.casefold, found))
@@ -159,5 +165,5 @@ class Flags:
             good = which_are_good(words, self._given, self._column)
             self._good = {"": True, **dict(zip(words, good, strict=True))}
         except EdgeError as error:
-            log.warning("%s: %s. As it is, every reading is trusted", self._file, error)
-            self._good = None
+            log.warning("%s: %s. As it is, all but Bad and Uncertain are trusted", self._file, error)
+            self._makes_sense = False

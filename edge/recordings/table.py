@@ -75,6 +75,11 @@ class Recording:
         self._last_s = np.nan
         self._step_s: float | None = None
 
+    @property
+    def heeds_rate(self) -> bool:
+        """Known from the first chunk on. Recordings and long exports keep their own times."""
+        return "rate_hz" in self._findings.heeded
+
     def chunks(self) -> Generator[Chunk, None, None]:
         done = missing = 0
         reader = (Folder if self.path.is_dir() else DataFile)(
@@ -99,6 +104,10 @@ class Recording:
         for key, why in _NO_EFFECT.items():
             if getattr(self._dialect, key) and key not in self._findings.heeded:
                 log.warning("%s: %s has no effect, since %s", self.path, key, why)
+        if clock := self._findings.unused_clock:
+            log.info(
+                "%s is timed by the rate; to use its column %r, name it with timestamp", self.path, clock
+            )
         if units := self._findings.units:
             found = listing(f"{channel.strip()} in {unit}" for channel, unit in units.items())
             log.info("%s has units in its cells, and its numbers are taken as they are: %s", self.path, found)

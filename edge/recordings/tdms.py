@@ -59,5 +59,6 @@ class _Stream:
         while reached < stop:
             parts.append(np.asarray(next(self._chunks)[:]))
             reached += len(parts[-1])
+        parts = [part for part in parts if len(part)] or parts
         self._held, self._first = np.concatenate(parts) if len(parts) > 1 else parts[0], start
         return self._held[: stop - start]

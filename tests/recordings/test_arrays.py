@@ -183,7 +183,7 @@ def test_matlab_structs_matrices_rates_and_dates(tmp_path, writer):
     path = writer(tmp_path / "data", x=A, time=739_325.5 + B / 8640)
     np.testing.assert_array_equal(read_whole(path, ("x",)).times_s, NOON + 10.0 * B)
     path = writer(tmp_path / "data", data=np.c_[B / 50, A])
-    np.testing.assert_array_equal(read_whole(path, ("x",), columns=("t", "x")).times_s, B / 50)
+    np.testing.assert_array_equal(read_whole(path, ("x",), columns=("t_s", "x")).times_s, B / 50)
 
 
 def test_a_matlab_file_that_is_read_whole_has_a_cap(tmp_path, monkeypatch):

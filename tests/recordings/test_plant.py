@@ -78,7 +78,8 @@ def test_flags_in_a_long_export(read, column, good, bad):
         ("x (mm/s),x.Q,y,y.Q", 192, 0, {}),
         ("x,Quality,y,Quality", 0, 0x80000000, {}),
         ("x,Status,y,Status.1", "Good", "Uncertain", {}),
-        ("x,valid_x,y,valid_y", 1, 0, {}),
+        ("x,valid_x,y,valid_y", 1.0, 0.0, {}),
+        ("x,x_quality,y,y_quality", "Substituted", "Bad", {}),
         ("x,x_quality,y,y_quality", "A", "B", {"good": ("a",)}),
     ],
 )
@@ -87,6 +88,10 @@ def test_flags_beside_each_channel(read, header, good, bad, dialect, monkeypatch
     found = read(f"{header}\n1,{bad},2,{good}\n3,{good},4,{bad}\n5,,6,{good}\n", ("x", "y"), **dialect)
     np.testing.assert_array_equal(found.values, [[nan, 2], [3, nan], [5, 6]])
     assert "2 are marked bad in" in caplog.text
+
+
+def test_a_name_with_a_space_is_no_second_column_among_tabs(read):
+    np.testing.assert_array_equal(read("x\tx Quality\n1\tGood\n2\tBad\n").values, [[1], [nan]])
 
 
 def test_one_flag_for_the_row(read):
@@ -266,7 +271,7 @@ def test_any_table_is_read_or_refused(tmp_path_factory, head, names, rows):
 @pytest.mark.parametrize(
     ("name", "step", "step_s"),
     [
-        ("time", 1e-4, 1e-4),
+        ("Time [s]", 1e-4, 1e-4),
         ("t (ms)", 2, 0.002),
         ("time_s", 600, 600),
         ("Seconds", 2, 2),
