@@ -16,6 +16,8 @@ _RATES, _GEOMETRY = ("outer", "inner", "ball", "cage"), ("balls", "ball_diameter
 _HIGHEST_ORDER = 100.0
 _FEWEST_BALLS = 3
 _FEWEST_TURNS = 8.0  # in a window, or the sidebands and the shaft's harmonics leave no floor between them
+_AMPLE_TURNS = 20.0
+_CLOSEST_BINS = 0.7  # at which two peaks are still told apart by their places
 _LINE_BINS = 2.0  # half the width of a line under a Hann window
 
 
@@ -60,6 +62,19 @@ class Bearing(Settings, frozen=True, kw_only=True):
         known = sorted(order for order in self.orders if order > 0)
         gaps = [max(high - low, 2 * SLIP * high) for low, high in itertools.pairwise(known)]
         return max([_FEWEST_TURNS, *(_LINE_BINS / gap for gap in gaps)])
+
+    @property
+    def turns_wanted(self) -> float:
+        """To part the races' lines from the shaft's harmonics too, and to see a cage's well."""
+        gaps = [abs(order - round(order)) for order in self.orders[:2] if order > 0]
+        return max([self.turns_needed, _AMPLE_TURNS, *(_LINE_BINS / max(gap, SLIP) for gap in gaps)])
+
+    def hidden(self, turns: float) -> list[str]:
+        """The races whose lines a window of so many turns cannot tell from a harmonic of the shaft."""
+        races = zip(DEFECTS[:2], self.orders[:2], strict=True)
+        return [
+            name for name, order in races if order > 0 and abs(order - round(order)) * turns < _CLOSEST_BINS
+        ]
 
     def _check_rates(self, given: list[str]) -> None:
         for key in given:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge.features.bearing import SLIP
+from edge.features.combs import ONE_LINE, SEEN, Comb, Combs, line_evidence
 from edge.features.fourier import fast_length, noise_floor
 from edge.samples import Floats
 
@@ -27,40 +28,24 @@ _SPLITS = (1, 2, 4, 8)
 _BAND_RATES = 3.0  # a band's least width, in defect rates: it must hold the lines that beat
 _FLAT_BINS, _FLOOR_BINS = 256, 48  # over which the noise is measured, in the spectrum and in an envelope's
 _TONE = 16.0  # times the noise's power, which noise itself passes once in ten million bins
-_RANGE = 1e-5  # of the mean power. What is fainter may be the rounding of a tone
+_RANGE = 1e-5  # of the whole power. What is fainter may be the rounding of a tone
 
 # Envelope lines are depths of modulation. None is measured against less than flat noise gives, which is _NOISE over the
 # band's bins in power, nor than the ripple that a sound bearing's balls make as they pass through the load.
 _NOISE, _SOUND_DEPTH = 1.5, 0.035
 
-_FLOOR_DOUBT = 10.0  # degrees of freedom: a measured floor makes tall lines less surprising than a known one
 _SHOWS, _SIDEBAND_SHOWS = 0.7, 0.4  # the chance that one line of a defect stands out of the noise
-_TYPICAL = 10.0  # the power of such a line, over the noise
-_ONE_LINE = (
-    7.0  # the most evidence from the tallest line: any two tones beat, but only impacts have harmonics
-)
-_SEEN = 4.0  # times the noise, at least, for the fundamental
 
-_MAINS_HZ, _MAINS_SWING = (50.0, 60.0), 0.004
+_MAINS_HZ, _MAINS_SWING = (50.0, 60.0), 0.002
 _SHAFT_SWING = 0.05  # from a nameplate's speed to the speed with no load
-_SHAFT_HARMONICS, _CAGE_HARMONICS = 10, 8
-_PEAK_DOUBT = 0.03  # bins, at the least
-_COMB_EVIDENCE = 5.5  # for the shaft or the mains to count as seen
-_STEADY, _NOMINAL = 3e-4, 1.5e-3  # doubt in a comb's frequency, as a share: at least, and if it was not seen
+_SHAFT_HARMONICS = 10
+_CAGE_HARMONICS = (3, 4, 5, 6, 7, 8)  # a ball's defect has the first two as well
 
 
 class Line(NamedTuple):
     evidence: float
     hz: float
     band: tuple[int, int]  # bins of the spectrum
-
-
-class Comb(NamedTuple):
-    """Lines at every multiple of a frequency."""
-
-    hz: float
-    doubt_hz: float
-    seen: bool
 
 
 def least_rate_hz(orders: tuple[float, ...], shaft_hz: float) -> float:
@@ -84,32 +69,37 @@ class Window:
     def search(self, orders: tuple[float, ...], shaft_hz: float) -> tuple[list[Line | None], Comb]:
         """The best line of each of DEFECTS whose order is known, and the shaft as it was found."""
         fastest_hz = float(np.nanmax(orders)) * shaft_hz
-        reach_hz = max(_HARMONICS * fastest_hz + shaft_hz, _SHAFT_HARMONICS * shaft_hz, 2 * max(_MAINS_HZ))
+        reach_hz = max(_HARMONICS * fastest_hz + shaft_hz, _SHAFT_HARMONICS * shaft_hz, 6 * max(_MAINS_HZ))
         reach = int(reach_hz * (1 + _SHAFT_SWING + SLIP) / self.step_hz) + _FLOOR_BINS // 2
         power = self._spectrum.real**2 + self._spectrum.imag**2
         noise = np.maximum(noise_floor(power, _FLAT_BINS), _RANGE * power.mean())
         flat = (self._spectrum / np.sqrt(np.maximum(noise, power / _TONE))).astype(np.complex64)
         bands, heights = self._envelope_spectra(flat, _BAND_RATES * fastest_hz, reach)
 
-        plain = self._plain_spectrum(reach)
-        hz: Floats = np.arange(heights.shape[1], dtype=np.float64) * (self.step_hz / _PAD)
-        views = np.stack([plain, heights.max(axis=0) / math.log(len(bands) + 2)])
-        for mains_hz in _MAINS_HZ:
-            mains = self._comb(views, mains_hz, _MAINS_SWING, np.array([[1, 2, 3], [1, 2, 0]]))
+        heights *= power[self.carrier[0] :].sum() > _RANGE * power.sum()
+
+        combs = Combs(self.step_hz / _PAD, self._bin_hz, heights.shape[1])
+        plain, best = self._plain_spectrum(reach), heights.max(axis=0) / math.log(len(bands) + 2)
+        views = np.stack([plain, best])
+        for mains_hz in _MAINS_HZ:  # it hums at its own frequency, and buzzes at twice that
+            mains = combs.find(mains_hz, _MAINS_SWING, (plain, (1,)), (best, (1,)))
+            mains = mains if mains.seen else combs.find(2 * mains_hz, _MAINS_SWING, (best, (1, 3)))
             if mains.seen:
-                views, heights = self._without(views, hz, mains), self._without(heights, hz, mains)
-        shaft = self._comb(views, shaft_hz, _SHAFT_SWING, _clear_harmonics(orders))
-        heights = self._without(heights, hz, shaft)
+                views, heights = combs.without(views, mains), combs.without(heights, mains)
+        clear = _clear_harmonics(orders)
+        shaft = combs.find(shaft_hz, _SHAFT_SWING, *zip(views, clear, strict=True), anchored=True)
+        if not shaft.seen:  # it may keep step with the mains
+            shaft = combs.find(shaft_hz, _SHAFT_SWING, *zip((plain, best), clear, strict=True), anchored=True)
+        heights = combs.without(heights, combs.with_subharmonics(best, shaft))
         speeds = min(shaft.hz, shaft_hz), max(shaft.hz, shaft_hz)
         cage = Comb(orders[_CAGE] * shaft.hz, 0.0, seen=False)
         if cage.hz > 0:
-            view = heights.max(axis=0, keepdims=True) / math.log(len(bands) + 2)
-            cage = self._comb(view, cage.hz, SLIP, np.arange(1, _CAGE_HARMONICS + 1)[None])
+            cage = combs.find(cage.hz, SLIP, (combs.without(views[1], shaft), _CAGE_HARMONICS))
         # The cage's harmonics are spaced like a ball's sidebands, and one of them is the outer race's line.
         trials = (
             (heights, shaft.hz, cage.hz if cage.seen else math.nan),
             (heights, shaft.hz, math.nan),
-            (self._without(heights, hz, cage) if cage.seen else heights, cage.hz, math.nan),
+            (combs.without(heights, cage) if cage.seen else heights, cage.hz, math.nan),
             (heights, math.nan, math.nan),
         )
         return [
@@ -183,38 +173,6 @@ class Window:
         power = np.concatenate(powers)
         return bands, power / np.maximum(noise_floor(power, _FLOOR_BINS, _PAD), np.array(least))
 
-    def _comb(self, views: Floats, nominal_hz: float, swing: float, harmonics: NDArray[np.int64]) -> Comb:
-        """The best fit within `swing` of the nominal frequency. `harmonics` has a row for each view, padded with 0."""
-        trials = nominal_hz * (1 + np.linspace(-swing, swing, 2 * int(swing / _STEADY) + 1))
-        parts = []
-        for row, view in zip(harmonics, views, strict=True):
-            multiples = row[row > 0, None]
-            peaks_hz, heights = _peaks(view, self.step_hz / _PAD)
-            nearest = np.searchsorted((peaks_hz[1:] + peaks_hz[:-1]) / 2, multiples * trials)
-            # A peak's place is known to a small part of a bin, which keeps out the other lines near a harmonic.
-            doubts_hz = self._bin_hz * np.sqrt(_PEAK_DOUBT**2 + 0.5 / heights[nearest]) / multiples
-            worth = np.minimum(_evidence(heights, _SIDEBAND_SHOWS), _ONE_LINE)[nearest] / multiples**0.25
-            parts.append([peaks_hz[nearest] / multiples, np.hypot(doubts_hz, _STEADY * nominal_hz), worth])
-        implied_hz, doubts_hz, worth = np.concatenate(parts, axis=1)
-        fits = np.exp(-0.5 * ((implied_hz - trials) / (2 * doubts_hz)) ** 2)
-        evidence = (fits * np.maximum(worth, 0)).sum(axis=0)
-        if evidence[best := int(evidence.argmax())] < _COMB_EVIDENCE:
-            return Comb(nominal_hz, _NOMINAL * nominal_hz, seen=False)
-        weights = (fits[:, best] / doubts_hz[:, best]) ** 2
-        hz = float(weights @ implied_hz[:, best] / weights.sum())
-        return Comb(hz, max(2 / math.sqrt(weights.sum()), _STEADY * hz), seen=True)
-
-    def _without(self, heights: Floats, hz: Floats, comb: Comb) -> Floats:
-        """Whatever stands on the comb's lines, and leaks from them, is counted as noise."""
-        multiple = np.maximum(np.rint(hz / comb.hz), 1)
-        bins = np.maximum(np.abs(hz - multiple * comb.hz) - multiple * comb.doubt_hz, 0) / self._bin_hz
-        leak = np.maximum(np.exp(-1.35 * bins**2), 0.02 / (1 + bins**4)).astype(
-            np.float32
-        )  # of a Hann window
-        on_line = np.minimum(np.rint(multiple * comb.hz / hz[1]).astype(np.intp), len(hz) - 1)
-        own = np.maximum(heights.take(on_line, axis=1), heights * (bins == 0))
-        return heights / np.maximum(own * leak, 1)
-
     def _best(
         self,
         heights: Floats,
@@ -236,18 +194,19 @@ class Window:
             return heights.take(np.rint(hz / point_hz).astype(np.intp), axis=1, mode="clip")
 
         own = at(centres)
-        lines = _evidence(own, _SHOWS)
-        evidence = lines.sum(axis=1) - np.maximum(lines.max(axis=1) - _ONE_LINE, 0)
+        lines = line_evidence(own, _SHOWS)
+        # Any two tones beat, but only impacts have harmonics: one line is never enough.
+        evidence = lines.sum(axis=1) - np.maximum(lines.max(axis=1) - ONE_LINE, 0)
         sides = own[:, 0] * 0
         if spacing_hz > 0:
-            beside = _evidence(
+            beside = line_evidence(
                 at(np.stack([centres[:2] - spacing_hz, centres[:2] + spacing_hz])), _SIDEBAND_SHOWS
             )
             sides = np.logaddexp(beside.sum(axis=(1, 2)), 0) - math.log(2)
         # Sidebands and higher harmonics may be another source's lines, so they count only beside the fundamental.
         rivals = at(trials - rivals_hz) + at(trials + rivals_hz) if rivals_hz > 0 else 0.0
         evidence = np.where(
-            own[:, 0] > np.maximum(_SEEN, rivals), evidence + sides, np.minimum(evidence + sides, 0)
+            own[:, 0] > np.maximum(SEEN, rivals), evidence + sides, np.minimum(evidence + sides, 0)
         )
         band, trial = np.unravel_index(evidence.argmax(), evidence.shape)
         top = float(evidence[band, trial])
@@ -255,22 +214,7 @@ class Window:
         return Line(mean, float(trials[trial]), bands[band])
 
 
-def _peaks(heights: Floats, step_hz: float) -> tuple[Floats, Floats]:
-    """The frequency and the height of each that stands out, by a parabola through the logarithms. 0 Hz is one."""
-    middle = heights[1:-1]
-    at = np.flatnonzero((middle > _SEEN) & (middle > heights[:-2]) & (middle >= heights[2:])) + 1
-    before, top, after = np.log(heights[at + np.arange(-1, 2)[:, None]] + 1e-9)
-    offsets = (after - before) / (2 * (2 * top - before - after) + 1e-9)
-    return np.append(0.0, (at + offsets) * step_hz), np.append(1.0, heights[at])
-
-
-def _evidence(heights: Floats, shows: float) -> Floats:
-    """The log likelihood ratio of a line, against noise, for each power over the noise."""
-    surprise = _FLOOR_DOUBT * np.log1p(heights * (_TYPICAL / (1 + _TYPICAL) / _FLOOR_DOUBT))
-    return surprise + np.log(shows / (1 + _TYPICAL) + (1 - shows) * np.exp(-surprise))
-
-
-def _clear_harmonics(orders: tuple[float, ...]) -> NDArray[np.int64]:
+def _clear_harmonics(orders: tuple[float, ...]) -> list[list[int]]:
     """The shaft's harmonics that no defect's line could be taken for: in the spectrum, and in the envelope's."""
     multiples = np.arange(1, _SHAFT_HARMONICS + 1)
     clear = np.ones((2, len(multiples)), dtype=bool)
@@ -280,4 +224,4 @@ def _clear_harmonics(orders: tuple[float, ...]) -> NDArray[np.int64]:
                 clear[0] &= multiples != round(line)
                 clear[1] &= np.abs(multiples - round(line)) > 2 * (at == _INNER)
     clear[:, :2] = True
-    return multiples * clear
+    return [multiples[own].tolist() for own in clear]

@@ -14,11 +14,13 @@ LEAST_RATE_HZ = 100.0  # slower readings are no waveform
 _FEWEST_SAMPLES = 16
 _FIRST_ROOM = 4096
 _AGREES = 0.05  # a window's own rate with that since the last gap, which arrival times give far better
-_HELD, _START_S, _DUE_S, _JUDGED, _FIRST_S, _ROWS = range(6)
+_HELD, _START_S, _DUE_S, _PHASE, _FIRST_S, _ROWS = range(6)
+_EARLY, _PASSING, _WHOLE = range(3)
+_WORTH_MORE = 1.3  # times its early length, for a window to be described again when it is whole
 
 
 class Timed(Features):
-    """The first window after a gap is described as soon as it has `first_s`, and the rest of it is passed over.
+    """The first window after a gap is described as soon as it has `first_s`, and a short rest is passed over.
 
     So a snapshot may fall a little short of `window_s`, and whole ones that follow each other stay in step.
     """
@@ -44,31 +46,38 @@ class Timed(Features):
             if not closes:
                 continue
             window, span_s = self._samples[: held + count], times.item(done - 1) - now[_START_S]
-            if not now[_JUDGED]:
+            if now[_PHASE] != _PASSING:
                 rate_hz = self._rate_hz(len(window), span_s, times.item(done - 1))
-                needed_s = self._needed_s(window, rate_hz)
-                if max(now[_DUE_S], span_s) < needed_s <= MOST_SAMPLES / rate_hz:
-                    now[_DUE_S] = needed_s
+                lengths_s = self._lengths_s(window, rate_hz)
+                needed_s, wanted_s = (min(own_s, MOST_SAMPLES / rate_hz) for own_s in lengths_s)
+                so_far_s, is_early = max(now[_DUE_S], span_s), now[_PHASE] == _EARLY
+                if so_far_s < (due_s := needed_s if is_early else wanted_s):
+                    now[_DUE_S] = due_s
                     continue
                 vector, spread = self._describe(window, rate_hz)
                 rows.append(done - 1)
                 vectors.append(vector)
                 spreads.append(spread)
-                if span_s > 0 and len(window) < self._window_s * rate_hz - 0.5 < MOST_SAMPLES:
-                    now[_JUDGED], now[_DUE_S] = 1, self._window_s
+                whole_s = max(self._window_s, wanted_s)
+                if is_early and len(window) < min(whole_s * rate_hz - 0.5, MOST_SAMPLES):
+                    now[_PHASE], now[_DUE_S] = (
+                        _PASSING if whole_s < _WORTH_MORE * so_far_s else _WHOLE,
+                        whole_s,
+                    )
                     continue
             now[_ROWS] += len(window)
-            now[_HELD], now[_JUDGED], now[_DUE_S] = 0, 0, self._window_s
+            now[_HELD], now[_PHASE], now[_DUE_S] = 0, _WHOLE, self._window_s
         at = np.array(rows, dtype=np.int64)
         values = np.array(vectors).reshape(len(rows), self.size)
         return Observations(values, np.array(spreads).reshape(len(rows), self.channels), times[at], at)
 
     def cut(self) -> None:
-        self._now[:] = 0, math.nan, self._first_s, 0, math.nan, 0
+        self._now[:] = 0, math.nan, self._first_s, _EARLY, math.nan, 0
 
     def need(self, vectors: int = 1) -> str:
         seconds = (
-            max(self._now[_DUE_S] * (not self._now[_JUDGED]), self._first_s) + (vectors - 1) * self._window_s
+            max(self._now[_DUE_S] * (self._now[_PHASE] == _EARLY), self._first_s)
+            + (vectors - 1) * self._window_s
         )
         return f"{seconds:.3g} s of samples, with times or a rate,"
 
@@ -83,9 +92,9 @@ class Timed(Features):
     def _describe(self, samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
         """One window's vector, and each channel's standard deviation. The rate is NaN if the times tell none."""
 
-    def _needed_s(self, samples: Floats, rate_hz: float) -> float:
-        """For a window that has begun like this."""
-        return 0.0
+    def _lengths_s(self, samples: Floats, rate_hz: float) -> tuple[float, float]:
+        """The least and the best length for a window that has begun like this, if it is to be longer than usual."""
+        return 0.0, 0.0
 
     def _to_close(self, times: Floats, held: int) -> tuple[int, bool]:
         """How many of these rows go to the window, and whether that fills it. A broken clock ends it too."""

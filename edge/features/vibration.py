@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.features import defects
 from edge.features.bearing import DEFECTS, SLIP, Bearing
+from edge.features.combs import Comb
 from edge.features.fourier import fast_length, hann
 from edge.features.timed import LEAST_RATE_HZ, Timed
 from edge.samples import Floats, usable
@@ -20,10 +21,10 @@ WINDOW_S, FIRST_SHARE = 1.0, 0.8
 STANDING_RPM = 30.0
 
 # Columns of a channel's part of the vector. Those from EVIDENCE on have one for each of DEFECTS.
-VELOCITY, ONCE, TWICE, SHAFT_SEEN, SHAFT_HZ, RATE_HZ, TROUBLE = range(7)
-EVIDENCE, LINE_HZ, LINE_G = (slice(7 + at * len(DEFECTS), 7 + (at + 1) * len(DEFECTS)) for at in range(3))
+VELOCITY, ONCE, TWICE, SHAFT_SEEN, SHAFT_HZ, RATE_HZ, SECONDS, TROUBLE = range(8)
+EVIDENCE, LINE_HZ, LINE_G = (slice(8 + at * len(DEFECTS), 8 + (at + 1) * len(DEFECTS)) for at in range(3))
 _NAMES = (
-    *("velocity_mm_s", "once_mm_s", "twice_mm_s", "shaft_seen", "shaft_hz", "rate_hz", "trouble"),
+    *("velocity_mm_s", "once_mm_s", "twice_mm_s", "shaft_seen", "shaft_hz", "rate_hz", "seconds", "trouble"),
     *(f"{defect}_{figure}" for figure in ("evidence", "hz", "g") for defect in DEFECTS),
 )
 
@@ -31,6 +32,7 @@ _MOST_MISSING = 0.01  # of a window's samples, which are bridged
 _CLIPPED, _SHOULDER = 0.005, 0.02  # the share of samples at an extreme, and the part of the range beside it
 _EDGE_BINS = 1.5  # a tone at the edge of the band spreads this far outside it, and must count in full
 _STEADY = 5e-4  # a speed that strays from its mean by less than this share of a window needs no tracking
+_LONGEST_WANTED_S = 3.0
 _SPEED_HOLDS_S = 10.0
 _WARP_POINTS = 256
 _SHOWN_HARMONICS = 3.5
@@ -67,7 +69,7 @@ class VibrationFeatures(Timed):
         super().__init__(channels, channels + follows_speed, window_s or max(WINDOW_S, first_s), first_s)
         self._each_channel_has(*_NAMES)
         self._unit, self._bearing = unit, bearing
-        self._follows_speed, self._stretches = follows_speed, follows_speed and window_s is None
+        self._follows_speed, self._stretches = follows_speed, window_s is None
         self._speed = np.array([rpm or math.nan, 0.0])  # the last rpm, and the seconds since it was read
         self._latest: list[tuple[defects.Window, list[defects.Line | None]] | None] = [None] * channels
 
@@ -87,18 +89,21 @@ class VibrationFeatures(Timed):
         super().restore(snapshot)
         self._speed[:] = snapshot["speed"] if self._follows_speed else self._speed
 
-    def _needed_s(self, samples: Floats, rate_hz: float) -> float:
-        if not (self._stretches and self._bearing and (read := usable(samples[:, -1])).any()):
-            return 0.0
-        rpm = float(np.abs(samples[read, -1]).mean())
-        return self._bearing.turns_needed * 60 / rpm if rpm >= STANDING_RPM else 0.0
+    def _lengths_s(self, samples: Floats, rate_hz: float) -> tuple[float, float]:
+        speeds = samples[usable(samples[:, -1]), -1] if self._follows_speed else self._speed[:1]
+        if not (self._stretches and self._bearing and len(speeds)):
+            return 0.0, 0.0
+        if (rpm := float(np.abs(speeds).mean())) < STANDING_RPM:
+            return 0.0, 0.0
+        needed_s, wanted_s = self._bearing.turns_needed * 60 / rpm, self._bearing.turns_wanted * 60 / rpm
+        return needed_s, max(needed_s, min(wanted_s, _LONGEST_WANTED_S))
 
     def _describe(self, samples: Floats, rate_hz: float) -> tuple[Floats, Floats]:
         vector, spread = np.full((self.channels, len(_NAMES)), np.nan), np.full(self.channels, np.nan)
         seconds = len(samples) / rate_hz
         shaft_hz, swing, warp = self._shaft(samples[:, -1], seconds)
         trouble = self._trouble(rate_hz, shaft_hz, seconds)
-        vector[:, SHAFT_HZ], vector[:, RATE_HZ], vector[:, TROUBLE] = shaft_hz, rate_hz, trouble
+        vector[:, [SHAFT_HZ, RATE_HZ, SECONDS, TROUBLE]] = shaft_hz, rate_hz, seconds, trouble
         self._latest = [None] * self.channels
         for channel, row in enumerate(vector):
             if (wave := _bridged(samples[:, channel])) is None:
@@ -178,9 +183,7 @@ class VibrationFeatures(Timed):
         if clipped and row[TROUBLE] == Trouble.NONE:
             row[TROUBLE] = Trouble.CLIPPED
 
-    def _search(
-        self, channel: int, window: defects.Window, orders: tuple[float, ...], row: Floats
-    ) -> defects.Comb:
+    def _search(self, channel: int, window: defects.Window, orders: tuple[float, ...], row: Floats) -> Comb:
         lines, shaft = window.search(orders, float(row[SHAFT_HZ]))
         self._latest[channel] = window, lines
         row[SHAFT_HZ], row[SHAFT_SEEN] = shaft.hz, shaft.seen
