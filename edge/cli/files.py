@@ -121,5 +121,15 @@ def dataset_for(
     if units and units.scale == 1 and units.offset == 0:
         log.warning("--raw has no effect, since the source has no scale or offset")
     return Dataset(
-        settings, tuple(paths), dialect, arguments.by, label, units, extra, source, extra, waveform
+        settings,
+        tuple(paths),
+        dialect,
+        arguments.by,
+        label,
+        units,
+        extra,
+        ranges=source,
+        carried=extra,
+        waveform=waveform,
+        rate_asked=bool(arguments.rate_hz),
     )

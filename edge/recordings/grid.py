@@ -14,6 +14,7 @@ from edge.recordings.rows import EvenLines, Row, Rows, listed
 from edge.recordings.units import is_reading
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|average|mean)\s*:?", re.IGNORECASE)
+_ALL_BYTES = bytes(range(256))
 _COMMENTS = ("# ", "#\n", "##")
 
 
@@ -138,10 +139,10 @@ class TextGrid(Grid):
 
     def _if_regular(self, lines: list[str], header: Header, use: Use) -> Rows | None:
         mark, width, text = header.delimiter, len(header.names), "".join(lines)
-        if text.startswith("#") or "\n#" in text:
+        if "#" in text and (text.startswith("#") or "\n#" in text):
             return None
         rows: Rows
-        if mark == " " or '"' in text or f"{mark} " in text:
+        if mark == " " or '"' in text or (" " in text and f"{mark} " in text):
             try:
                 split = list(split_rows(lines, mark))
             except csv.Error:
@@ -149,7 +150,13 @@ class TextGrid(Grid):
             widths = set(map(len, split)) if len(split) == len(lines) else set()
             rows = listed(range(self._number + 1, self._number + 1 + len(lines)), split)
         else:
-            widths = {count + 1 for count in set(map(str.count, lines, itertools.repeat(mark)))}
+            marks = text.encode(errors="replace").translate(
+                None, _ALL_BYTES.translate(None, f"{mark}\n".encode())
+            )
+            first_line = marks[: marks.index(b"\n") + 1]
+            if marks != first_line * len(lines):
+                return None
+            widths = {len(first_line)}
             rows = EvenLines(self._number + 1, lines, mark, max(widths))
         if (
             len(widths) != 1

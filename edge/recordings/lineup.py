@@ -197,7 +197,7 @@ class LineUp:
 
 def _joined(parts: Iterable[Readings]) -> Readings:
     """numpy would copy them a field at a time."""
-    return np.frombuffer(b"".join(part.tobytes() for part in parts), READING)
+    return np.frombuffer(b"".join(part.data for part in parts), READING)
 
 
 def _differs(readings: Readings) -> Bools:

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -63,6 +64,7 @@ class LongExport:
         self._machines: _Register[tuple[str, ...]] = _Register("machines", MOST_MACHINES)
         self._labels = _Register("labels", MOST_LABELS, [""])
         self._qualities = _Register("qualities", MOST_QUALITIES, [""])
+        self._marks: dict[str, int] = {}  # each quality as it is spelt, and its number
         self._untimed = 0
 
     def batches(self, rows: int) -> Iterator[Batch]:
@@ -86,11 +88,7 @@ class LongExport:
 
     def _add_tagged(self, line_up: LineUp, batch: Rows) -> None:
         columns, layout = self._columns, self._columns.layout
-        spelt = batch.cells(layout.tag or 0)
-        for tag in dict.fromkeys(spelt):
-            if tag not in self._tags:
-                self._meet(tag)
-        series = np.fromiter(map(self._tags.__getitem__, spelt), np.int64, len(spelt))
+        series = _numbered(batch.cells(layout.tag or 0), self._tags, self._meet)
         if not (batch := batch.where(series >= 0)):
             return
         series, values = series[series >= 0], np.empty(len(batch))
@@ -102,9 +100,8 @@ class LongExport:
         times_s = columns.times(batch)
         readings = self._readings(line_up, batch, times_s, series, values)
         if layout.quality is not None:
-            readings["quality"] = self._qualities.numbers(columns.labels(batch, layout.quality))[
-                ~np.isnan(times_s)
-            ]
+            qualities = _numbered(batch.cells(layout.quality), self._marks, self._meet_mark)
+            readings["quality"] = qualities[~np.isnan(times_s)]
         line_up.add(readings)
         for name in self._own:
             beside = readings.copy()
@@ -132,6 +129,11 @@ class LongExport:
         self._tags[tag] = -1 if name is None else self._series[tidied]
         if name is not None and (name in wanted.worded or name in wanted.codes):
             self._worded[self._tags[tag]] = name
+
+    def _meet_mark(self, mark: str) -> None:
+        if len(self._marks) >= MOST_TAGS:
+            raise EdgeError(f"it has over {MOST_TAGS} qualities; is that the right column?")
+        self._marks[mark] = self._qualities[tidy([mark])[0]]
 
     def _readings(
         self, line_up: LineUp, batch: Rows, times_s: Floats, series: Ints, values: Floats
@@ -187,6 +189,16 @@ class LongExport:
         for at, name in enumerate(names[count:], count):
             texts[name] = [labels[number] for number in np.nan_to_num(table[:, at]).astype(int).tolist()]
         return Batch(table[:, :count].copy(), np.concatenate([part.times_s for part in parts]), None, texts)
+
+
+def _numbered(cells: list[str], known: dict[str, int], meet: Callable[[str], None]) -> Ints:
+    """`meet` adds a cell to those that are `known`."""
+    with suppress(KeyError):
+        return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells))
+    for cell in dict.fromkeys(cells):
+        if cell not in known:
+            meet(cell)
+    return _numbered(cells, known, meet)
 
 
 def _together(parts: Iterator[Lined], rows: int) -> Iterator[list[Lined]]:

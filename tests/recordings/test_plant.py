@@ -313,3 +313,13 @@ def test_a_vibration_monitor_needs_a_rate_and_no_training(edge, tmp_path):
     (last,) = edge("replay", config, "m", data, "--rate", 4000, "--last").results
     assert last["velocity_mm_s"] == pytest.approx(11.04, rel=0.03)
     assert 600 < last["ts"] / 1000 - NOON <= 602
+
+
+def test_a_rate_and_a_column_of_times_say_which_of_them_counts(edge, tmp_path, caplog):
+    config = write(tmp_path / "c.toml", '[monitors.m]\nkind = "degradation"\nchannels = ["x"]\nlimit = 9\n')
+    wide = write(tmp_path / "wide.csv", f"time,x\n{at(0)},1\n{at(1)},2\n")
+    long = write(tmp_path / "long.csv", f"time,tag,value\n{at(0)},x,1\n{at(1)},x,2\n")
+    results = edge("replay", config, "m", wide, long, "--rate", 2, "--last").results
+    assert [result["ts"] for result in results] == [500, 1000 * (NOON + 60)]
+    assert "wide.csv is timed by the rate; to use its column 'time'" in caplog.text
+    assert "long.csv: --rate has no effect" in caplog.text
