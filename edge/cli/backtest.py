@@ -105,6 +105,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _dataset(config: Config, source: str, paths: list[Path], arguments: argparse.Namespace) -> Dataset:
     """A classifier leads, since its labels are read in a way of their own."""
-    lead = max(config.readers(source), key=lambda settings: bool(settings.label_codes))
+    readers = config.readers(source)
+    lead = max(readers, key=lambda settings: bool(settings.label_codes))
     label = arguments.label if lead.label_codes else None
     return dataset_for(lead, config.sources[source], paths, arguments, label, config.wanted(source), readers)

@@ -33,9 +33,14 @@ _SECTIONS = ("node", "mqtt", "sources", "monitors", "channels")
 class ConfigFile:
     """Reads each table only when it is asked for, so that `train` and `replay` need only their monitor's."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, strict: bool = False) -> None:
+        """If `strict`, garbled names are refused. Else it only warns, since a daemon may be running by them."""
         self.path = path
-        self._tables = read_toml(path)
+        self._tables, garbled = read_toml(path)
+        if garbled and strict:
+            raise EdgeError(f"{path}: {garbled}")
+        if garbled:
+            log.warning("%s: %s", path, garbled)
         for key in self._tables:
             if key not in _SECTIONS:
                 raise EdgeError(f"{path}: {key} is not a known section; {suggest(key, _SECTIONS)}")

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,9 @@ from edge.errors import EdgeError
 from edge.recordings.text import guess_encoding
 
 MAX_CONFIG_BYTES = 1 << 20
+
+# Western words have few accented letters together. Cyrillic or Chinese that is read as Western has nothing else.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f]{2}(?![A-Za-z])")
 
 _HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": "that line has curly quotation marks; type plain ones",
@@ -18,7 +22,8 @@ _HINTS = {
 }
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """And a complaint, if it is in an encoding that has garbled a name."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_CONFIG_BYTES + 1)
@@ -29,9 +34,32 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = ""
     try:
         text = data.decode(*guess_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
-        return tomllib.loads(text.rstrip("\x1a"))
+        tables = tomllib.loads(text.rstrip("\x1a"))
     except (UnicodeError, ValueError, RecursionError) as error:
         raise EdgeError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from None
+    return tables, _garbled(data, tables)
+
+
+def _garbled(data: bytes, tables: dict[str, Any]) -> str:
+    codec, _ = guess_encoding(data)
+    if "\ufffd" not in data.decode(codec, "replace"):
+        return ""
+    word = next(
+        (text for text in _texts(tables) if _GARBLED.search(text) and text.encode() not in data), None
+    )
+    return (
+        f"it is not UTF-8, and read as Windows-1252 it has the garbled name {word[:64]!r}; save it as UTF-8"
+        if word
+        else ""
+    )
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, (dict, list)):
+        for part in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _texts(part)
 
 
 def _hint(text: str, complaint: str) -> str:

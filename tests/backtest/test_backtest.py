@@ -283,3 +283,27 @@ def test_a_real_turbines_year_is_quiet_and_a_ramp_in_it_is_named(edge, tmp_path,
     events = edge("backtest", config, path, "--rate", 1 / HOUR, "--no-report").results
     assert [(event["event"], event["suspects"]) for event in events] == [("raise", ["TAT"])]
     assert 0 < events[0]["ts"] / 1000 / HOUR - (len(rows) - 720) < 480
+
+
+def test_a_table_of_answers_and_repairs_is_played_at_its_times(edge, config, tmp_path):
+    log = write_table(tmp_path / "log.csv", **history(faults=((30, 33), (40, 43), (60, 70), (80, 85))))
+    answers = write(
+        tmp_path / "answers.csv",
+        "Time;Asset;Monitor;Answer;For;Note\n"
+        "2024-01-31 12:00;Pump;m;Shelve;20d;known\n"
+        "2024-02-01 00:00;fan;;accept;;another machine\n"
+        "2024-02-25 00:00;pump;;acknowledge;;\n"
+        "2024-03-03 00:00;pump;;repair;;it did not help\n"
+        "2024-03-05 00:00;pump;;accept;;\n",
+    )
+    outcome = edge("backtest", config, log, "--answers", answers, "--no-report")
+    story = [("raise", 30), ("clear", 33), ("raise", 60), ("clear", 62), ("raise", 62), ("clear", 64)]
+    assert days(map(json.loads, outcome.out.splitlines())) == story
+    assert "no alarm to acknowledge" in outcome.err and "outside the history: 1" in outcome.err
+    for text, complaint in (
+        ("time,answer\n2024-01-31,acept\n", "did you mean 'accept'?"),
+        ("time,answer,monitor\n2024-01-31,accept,n\n", "has the monitor 'n'"),
+        ("time,what\n2024-01-31,accept\n", "a column called `answer`"),
+        ("time,answer,for\n2024-01-31,shelve,ever\n", "expected a duration"),
+    ):
+        assert edge("backtest", config, log, "--answers", write(answers, text)).refused(complaint)

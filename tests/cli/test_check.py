@@ -125,3 +125,38 @@ def test_the_manual_has_every_command_and_page_and_no_broken_link():
             headings = re.findall(r"^#+ (.*)", pages.get(target, ""), re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
             assert target.exists() and anchor in ("", *anchors), f"{page.name}: {link}"
+
+
+CHAIN = """
+[monitors.watcher]
+kind = "states"
+asset = "cell"
+source = "lab"
+channels = ["heat"]
+learn = "2h"
+[monitors.life]
+kind = "degradation"
+source = "watcher"
+channels = ["distance"]
+limit = 3
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('source = "lab"', 'source = "life"', "makes a loop: watcher reads life reads watcher"),
+        ('source = "watcher"', 'source = "life"', "makes a loop: life reads life"),
+        ('source = "watcher"', 'source = "capacity"', "has no figures"),
+        ('["distance"]', '["distanse"]', "no figure of monitor watcher; did you mean 'distance'?"),
+        ("limit = 3", 'limit = 3\nasset = "other"', "is on 'cell'; leave it out"),
+    ],
+)
+def test_a_chain_of_monitors_is_checked(edge, tmp_path, old, new, cause):
+    assert "edge/pi/cell/life/prognosis" in edge("check", write(tmp_path / "c.toml", SOUND + CHAIN)).out
+    assert edge("check", write(tmp_path / "c.toml", SOUND + CHAIN.replace(old, new))).refused(cause)
+
+
+def test_a_display_name_that_nothing_uses_is_said_to_have_no_effect(edge, tmp_path, caplog):
+    outcome = edge("check", write(tmp_path / "c.toml", SOUND + '[channels]\ncapacity_a = { unit = "Ah" }'))
+    assert outcome.code == 0 and "capacity_a has no effect, since no monitor reads it; did you" in caplog.text
