@@ -285,7 +285,7 @@ def test_a_real_turbines_year_is_quiet_and_a_ramp_in_it_is_named(edge, tmp_path,
     assert 0 < events[0]["ts"] / 1000 / HOUR - (len(rows) - 720) < 480
 
 
-def test_a_table_of_answers_and_repairs_is_played_at_its_times(edge, config, tmp_path):
+def test_a_table_of_answers_and_repairs_is_played_at_its_times(edge, config, tmp_path, caplog):
     log = write_table(tmp_path / "log.csv", **history(faults=((30, 33), (40, 43), (60, 70), (80, 85))))
     answers = write(
         tmp_path / "answers.csv",
@@ -299,7 +299,7 @@ def test_a_table_of_answers_and_repairs_is_played_at_its_times(edge, config, tmp
     outcome = edge("backtest", config, log, "--answers", answers, "--no-report")
     story = [("raise", 30), ("clear", 33), ("raise", 60), ("clear", 62), ("raise", 62), ("clear", 64)]
     assert days(map(json.loads, outcome.out.splitlines())) == story
-    assert "no alarm to acknowledge" in outcome.err and "outside the history: 1" in outcome.err
+    assert "no alarm to acknowledge" in caplog.text and "outside the history: 1" in caplog.text
     for text, complaint in (
         ("time,answer\n2024-01-31,acept\n", "did you mean 'accept'?"),
         ("time,answer,monitor\n2024-01-31,accept,n\n", "has the monitor 'n'"),

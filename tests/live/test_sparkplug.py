@@ -156,7 +156,7 @@ def test_births_data_a_lost_source_a_rebirth_and_both_deaths(edge, plant, host):
     plant.stop()
     assert host.count("NDEATH", 1)["bdSeq"] == 0
     plant.start(wait=False)
-    host.count("NBIRTH", 3)
+    assert host.count("NBIRTH", 3)["bdSeq"] == 1  # or a late will from the last start would end this birth
     plant.daemon.kill()
     assert host.count("NDEATH", 2).qos == 1
     host.check_rules()
