@@ -19,6 +19,11 @@ _ZONE_NAMES = ("timezone", "time zone", "tz", "tz cd", "utc offset", "zeitzone")
 _ZONE_NOTE = re.compile(
     r"(?:time[ _]?zone|zeitzone|utc[ _]?offset|\btz\b|times? (?:are )?in\b)(.*)", re.IGNORECASE
 )
+_RATE_NOTE = re.compile(
+    r"(?:\bfs|sampl(?:e|ing)[ _]?(?:rate|frequency))[ _(\[]*(?P<before>k?hz)?[)\]\s:=,;\"]+"
+    r"(?P<number>\d{1,9}(?:[.,](?:\d\d?|0+))?)(?![.,' ]?\d|e)[\s,;\"]*(?P<after>k?hz|k?s/s)?",
+    re.IGNORECASE,
+)
 _MIDNIGHT = re.compile(r"[ T]00:00:00$")  # a workbook's date has one
 _ELAPSED = re.compile(
     r"(t|time|elapsed([ _]time)?|(?=sec))(?P<unit>(?:[ _]*[(\[]|[ _]|^)([mnuµμ]?s|sec(ond)?s?)[)\]]?)?",
@@ -109,6 +114,16 @@ def stated_zone(header: Header, top: list[str], clock: Clock) -> str | None:
     notes = (found[1] for line in top[: header.lines] if (found := _ZONE_NOTE.search(line[:500])))
     places = [*(header.names[at] for at in clock), *itertools.islice(notes, 8)]
     return next(filter(None, map(zone_in_text, places)), None)
+
+
+def stated_rate(header: Header, top: list[str]) -> float | None:
+    """From a note above the header. Without its unit, a "sample rate" may be a period."""
+    for line in top[: header.lines]:
+        if found := _RATE_NOTE.search(line[:200]):
+            unit = (found["before"] or found["after"] or "").lower()
+            if unit and (rate_hz := float(found["number"].replace(",", "."))):
+                return rate_hz * (1000 if unit.startswith("k") else 1)
+    return None
 
 
 def zone_column(header: Header, sample: list[list[str]], clock: Clock) -> int | None:

@@ -138,7 +138,7 @@ class Columns:
             else:
                 places.append(at)
         columns = [channels[at][1] for at in places]
-        first = itertools.chain.from_iterable(batch.cells(column)[:_GLANCE] for column in columns)
+        first = batch.first(_GLANCE, columns)
         quick = places and not self.units.found and self._numbers.are_plain(first, map(batch.cells, columns))
         if quick and (plain := batch.plain(columns)) is not None:
             self.units.expect_none(set(tags) if tags else (channels[at][0] for at in places))

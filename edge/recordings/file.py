@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from edge.recordings.clocks import find_clock
+from edge.recordings.clocks import find_clock, stated_rate
 from edge.recordings.columns import Columns
 from edge.recordings.dialect import Batch, Dialect, Wanted
 from edge.recordings.formats import open_grid, opened
@@ -76,6 +76,8 @@ class DataFile:
         if grid.rate_hz and not layout.clock:
             self._dialect.check_rate(grid.rate_hz)
             return _evenly_timed(columns.wide(rows), grid.start_s or 0.0, grid.rate_hz)
+        if not (layout.clock or self._dialect.rate_hz) and (noted_hz := stated_rate(layout.header, grid.top)):
+            return _evenly_timed(columns.wide(rows), 0.0, noted_hz)
         batches = _oldest_first(columns.wide(rows), columns.file)
         if self._dialect.rate_hz and layout.clock and layout.gap is None:
             return spread(batches, self._dialect.rate_hz)

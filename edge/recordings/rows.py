@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,11 @@ class Rows:
         except ValueError:
             return None
 
+    def first(self, count: int, columns: list[int]) -> Iterator[str]:
+        """The cells of these columns in the first few rows."""
+        for column in columns:
+            yield from self.cells(column)[:count]
+
     def where(self, chosen: Bools) -> "Rows":
         if chosen.all():
             return self
@@ -66,6 +71,10 @@ class EvenLines(Rows):
 
         super().__init__(range(first, first + len(lines)), column)
         self._text, self._delimiter = lines, delimiter
+
+    def first(self, count: int, columns: list[int]) -> Iterator[str]:
+        rows = [line[:-1].split(self._delimiter) for line in self._text[:count]]
+        yield from (row[column] for column in columns for row in rows)
 
     def plain(self, columns: list[int]) -> Floats | None:
         if len(columns) == 1:

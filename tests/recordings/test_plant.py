@@ -323,3 +323,17 @@ def test_a_rate_and_a_column_of_times_say_which_of_them_counts(edge, tmp_path, c
     assert [result["ts"] for result in results] == [500, 1000 * (NOON + 60)]
     assert "wide.csv is timed by the rate; to use its column 'time'" in caplog.text
     assert "long.csv: --rate has no effect" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("note", "rate_hz"),
+    [
+        ("# Sample rate: 25.6 kHz", 25_600),
+        ("Sampling frequency (Hz),2000", 2000),
+        ("fs = 500 S/s", 500),
+        ("Sample rate: 10", 1),
+        ("Sample rate (Hz): 25,600", 1),
+    ],
+)
+def test_a_rate_in_a_note_is_used_where_it_is_sure(read, note, rate_hz):
+    np.testing.assert_allclose(read(f"{note}\nx\n1\n2\n").times_s, [0, 1 / rate_hz])
