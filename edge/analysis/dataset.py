@@ -1,12 +1,14 @@
 """The files of one `train`, `replay` or `evaluate`, as runs of labelled blocks."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from edge.engine.pipeline import Pipeline
+from edge.engine.relay import Figures, Relay
 from edge.errors import EdgeError
 from edge.monitors import MonitorSettings
 from edge.monitors.prognosis import PrognosisSettings
@@ -45,13 +47,15 @@ class Dataset:
     carried: tuple[str, ...] = ()  # those of `extra` that are the source's, unlike a column of true lives
     waveform: bool = False  # a monitor needs the true time of each sample
     rate_asked: bool = False  # by a flag, and not only as the source's
+    # If the monitor reads another's figures: the same files as that one reads them, and its maker.
+    upstream: "tuple[Dataset, Callable[[], Pipeline]] | None" = None
     untimed: set[Path] = field(default_factory=set, compare=False)  # files found so far to have no times
 
     def files(self) -> Iterator[Iterator[Piece]]:
         """Each file's pieces. No run goes on from one file to the next."""
         labelled: set[Path] = set()
         for path in self.paths:
-            yield self._pieces(path, labelled)
+            yield self._read(path, labelled)
         if self.label and not labelled:
             raise EdgeError(f"no file has the label column {self.label!r}")
 
@@ -82,6 +86,31 @@ class Dataset:
     @property
     def _label_column(self) -> str:
         return self.label or "".join(self._taught)
+
+    def _read(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
+        return self._figures(path, labelled) if self.upstream else self._pieces(path, labelled)
+
+    def _figures(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
+        """A piece for each of the other monitor's results, at the row that completed it."""
+        assert self.upstream is not None
+        source, make_pipeline = self.upstream
+        wanted = tuple(name for name in (*self.settings.inputs, *self.extra) if name not in self._taught)
+        others = Relay(wanted, source.settings).others
+        carried = tuple(name for name in others if name not in self.extra or name in self.carried)
+        source = replace(
+            source, extra=others, carried=carried, label=self._label_column or None, untimed=self.untimed
+        )
+        runs: dict[str, tuple[Pipeline, Relay]] = {}
+        for piece in source._read(path, labelled):
+            if piece.run not in runs:
+                runs[piece.run] = make_pipeline(), Relay(wanted, source.settings)
+            (pipeline, relay), block, heard = runs[piece.run], piece.block, 0
+            for row, _ in pipeline.feed(block, every=True):
+                relay.hear(block.cut(heard, heard := row + 1))
+                figures = relay.block([Figures(block.times_s.item(row), pipeline.monitor.figures())], block)
+                own = replace(piece, first_row=piece.first_row + row, block=figures)
+                yield self._with_label(own, path) if self._taught and own.label else own
+            relay.hear(block.cut(heard, len(block)))
 
     def _pieces(self, path: Path, labelled: set[Path]) -> Iterator[Piece]:
         recording, taught, label = self.recording(path), self._taught, self._label_column

@@ -16,6 +16,7 @@ from edge.monitors.vibration import VibrationSettings
 from edge.recordings import Dialect
 from edge.sources import SourceSettings
 from edge.sources.file import FileSettings
+from edge.store.models import ModelFiles
 
 log = logging.getLogger(__name__)
 
@@ -85,11 +86,19 @@ def add_normal_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def open_dataset(config: ConfigFile, arguments: argparse.Namespace) -> Dataset:
-    settings = config.monitor(arguments.monitor)
+    """The files are the source's, even if the monitor reads another's figures."""
+    head, *readers = chain = config.chain(arguments.monitor)
+    settings = config.monitor(head)
     source = config.source_of(settings)
     if arguments.raw and source is None:
-        raise EdgeError(f"--raw needs a scale and offset, but monitors.{arguments.monitor} has no source")
-    return dataset_for(settings, source, arguments.files, arguments, arguments.label)
+        raise EdgeError(f"--raw needs a scale and offset, but monitors.{head} has no source")
+    dataset = dataset_for(settings, source, arguments.files, arguments, arguments.label)
+    for read, reader in zip(chain, readers, strict=False):
+        make_pipeline = ModelFiles(config).pipeline_maker(read, getattr(arguments, "asset", None))
+        dataset = dataclasses.replace(
+            dataset, settings=config.monitor(reader), upstream=(dataset, make_pipeline)
+        )
+    return dataset
 
 
 def dataset_for(

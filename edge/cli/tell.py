@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise EdgeError(
             f"{config.path}: monitors.{name}.commands lacks {config_key(command)!r}; add it, and reload the daemon"
         )
-    if (asset := chosen_asset(config.monitor(config.chain(name)[0]), arguments)) is None:
+    if (asset := chosen_asset(settings, arguments)) is None:
         raise EdgeError("say which machine is meant, with --asset")
     logging.getLogger("edge").setLevel(logging.ERROR)
     answer = send_command(config.mqtt(), monitor_topic(config.node().id, asset, name, "cmd"), fields)

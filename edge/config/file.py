@@ -57,8 +57,17 @@ class ConfigFile:
         return self.source(str(monitor.source)) if monitor.source in self.names("sources") else None
 
     def monitor(self, name: str) -> MonitorSettings:
+        """One that reads another's figures is on that one's asset. Its `source` is left as that monitor's name."""
         table, place = self._entry("monitors", name)
-        return read_monitor(table, place, self.path.parent)
+        if len(chain := self.chain(name)) == 1:
+            return read_monitor(table, place, self.path.parent)
+        read = self.monitor(chain[-2])
+        settings = read_monitor(
+            ({"asset": read.asset} if read.asset else {}) | table, place, self.path.parent
+        )
+        with self.within(f"monitors.{name}"):
+            _check_reader(settings, chain[-2], read)
+        return settings
 
     def node(self) -> NodeSettings:
         return read_settings(
@@ -122,7 +131,8 @@ class ConfigFile:
     def upstream(self) -> dict[str, str]:
         """The monitors whose `source` is another monitor. A source of the same name comes first."""
         monitors, sources = self.names("monitors"), self.names("sources")
-        named = {name: self._entry("monitors", name)[0].get("source") for name in monitors}
+        tables = self._tables.get("monitors", {})
+        named = {name: table.get("source") for name, table in tables.items() if isinstance(table, dict)}
         if not sources:  # files stand in, and a source that has been left out may be its monitor's namesake
             named = {name: own for name, own in named.items() if own != name}
         return {name: own for name, own in named.items() if own in monitors and own not in sources}
@@ -144,12 +154,9 @@ class ConfigFile:
 
     def _follow_chains(self, monitors: dict[str, MonitorSettings], upstream: dict[str, str]) -> None:
         """Each monitor that reads another gets the source and the asset at the head of its chain."""
-        chains = {name: self.chain(name) for name in upstream}
-        for name, chain in chains.items():
-            own, head, read = monitors[name], monitors[chain[0]], monitors[chain[-2]]
-            with self.within(f"monitors.{name}"):
-                _check_reader(own, chain[-2], read.figure_names, head.asset)
-                monitors[name] = replace(own, source=head.source, asset=head.asset)
+        for name in upstream:
+            head = monitors[self.chain(name)[0]]
+            monitors[name] = replace(monitors[name], source=head.source, asset=head.asset)
 
     def _check_wiring(self, config: Config, live: bool) -> None:
         wiring = {(settings.source, settings.asset) for settings in config.monitors.values()}
@@ -206,10 +213,8 @@ def read_monitor(table: dict[str, Any], place: str, folder: Path = Path()) -> Mo
     return read_settings(table, cls, place, folder, **ready)
 
 
-def _check_reader(
-    reader: MonitorSettings, upstream: str, figures: tuple[str, ...], asset: str | None
-) -> None:
-    if not figures:
+def _check_reader(reader: MonitorSettings, upstream: str, read: MonitorSettings) -> None:
+    if not (figures := read.figure_names):
         raise SettingError("source", f"is the monitor {upstream}, which has no figures for others to read")
     for name in reader.channels:
         if name not in figures:
@@ -217,9 +222,9 @@ def _check_reader(
                 "channels",
                 f"has {name!r}, which is no figure of monitor {upstream}; {suggest(name, figures)}",
             )
-    if reader.asset not in (None, asset) and asset not in (None, _UNNAMED_ASSET):
+    if read.asset not in (None, reader.asset):
         raise SettingError(
-            "asset", f"is {reader.asset!r}, but monitor {upstream} is on {asset!r}; leave it out"
+            "asset", f"is {reader.asset!r}, but monitor {upstream} is on {read.asset!r}; leave it out"
         )
 
 

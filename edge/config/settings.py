@@ -4,7 +4,7 @@ import functools
 import socket
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
@@ -17,6 +17,8 @@ from edge.settings import NotNegative, Settings, check_topic_level
 from edge.sources import SourceSettings
 from edge.wording import Wording
 
+USUAL_SAVE_S = 4.0  # with the time that a commit takes, a crash loses 5 s
+
 _FLEET_SHARES = 8  # all the assets of one monitor together take as much as this many single ones
 
 
@@ -24,6 +26,7 @@ class NodeSettings(Settings, frozen=True, kw_only=True):
     id: str = msgspec.field(default_factory=socket.gethostname)
     state_dir: Path | None = None
     black_box_mb: NotNegative = 200.0
+    save_every_s: Annotated[float, msgspec.Meta(ge=1, le=86_400)] = USUAL_SAVE_S
 
     def __post_init__(self) -> None:
         check_topic_level("id", self.id)

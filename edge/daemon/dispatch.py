@@ -135,7 +135,7 @@ class Dispatcher:
         point, change = event.point, event.change
         if event.is_held:
             log.info("%s: %s, on the shelf: %s", point.asset, change.verdict, change.why)
-            self._uplink.save(event.states)
+            self._uplink.store.save(event.states, at_once=False)
             return
         outlet, recording = self._outlets.get(point.asset, {}).get(point.key), None
         if outlet and change.event == "raise":

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 from edge.config import Config, ConfigFile
+from edge.config.settings import USUAL_SAVE_S
 from edge.daemon.commands import obey
 from edge.daemon.dispatch import Dispatcher
 from edge.daemon.fitting import Fitter
@@ -24,8 +25,6 @@ from edge.monitors import MONITORS
 from edge.store.models import ModelFiles
 
 log = logging.getLogger(__name__)
-
-SAVE_EVERY_S = 4.0  # with the time that a commit takes, the loss window is 5 s
 
 _LONGEST_WAIT_S = 0.25  # also how soon a signal is noticed
 _GATEWAY_WAIT_S = 0.2  # many assets are served in batches, which is far cheaper
@@ -49,7 +48,7 @@ class Daemon:
         self._status = Status(
             self._engine, self._inputs, self._uplink, self._dispatcher.archive, self._notifier
         )
-        self._started = self._saved = self._polled = time.monotonic()
+        self._started = self._saved = self._tidied = self._polled = time.monotonic()
 
     def stop(self) -> None:
         """Takes no lock, so a signal handler may call it. So does `reload`."""
@@ -118,15 +117,20 @@ class Daemon:
     def _keep_house(self, now: float) -> None:
         self._notifier.feed_watchdog(now)
         self._engine.clock.set(now, time.time())
-        if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else SAVE_EVERY_S):
-            self._saved = now
+        if now - self._tidied >= USUAL_SAVE_S:
+            self._tidied = now
             if self._uplink.store.recover():
                 log.info("the saved state can be read again, and the monitors go on from it")
                 self._configure()
-            self._engine.save(whole=False, now=now)
             self._engine.pace_forecasts()
-            self._dispatcher.dispatch(now)
             _release_free_memory(0)
+        every_s = self._config.node.save_every_s
+        if self._uplink.owes_commit:
+            every_s = min(every_s, USUAL_SAVE_S)
+        if now - self._saved >= (_LONGEST_WAIT_S if self._uplink.outbox.half_full else every_s):
+            self._saved = now
+            self._engine.save(whole=False, now=now)
+            self._dispatcher.dispatch(now)
         if now - self._polled >= _LONGEST_WAIT_S:
             self._polled = now
             self._fitter.poll(self._files, now)

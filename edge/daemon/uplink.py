@@ -14,7 +14,9 @@ from edge.store.store import Store
 
 _FAREWELL_S = 2.0
 _HELLOS, _HELLOS_VERSION = "#bdseq", 1  # in the store: a byte for the version, and one for the next bdSeq
-_QUIET_S = 60.0  # an event sooner than this after another waits for the regular commit, to spare the card
+_QUIET_S = (
+    60.0  # an event sooner than this after another waits a few seconds for its commit, to spare the card
+)
 
 
 class Uplink:
@@ -28,6 +30,7 @@ class Uplink:
         self._stamper = Stamper()
         self._last_event = -math.inf
         self._hellos_saved = 0
+        self.owes_commit = False  # an event is waiting for it
         self._introductions: dict[str, Introduction] = {}
         self._topics: dict[str, set[str]] = {}  # each asset's, with those in Home Assistant
         self._retained: set[str] = set()  # on the broker, as far as is known, and not yet being erased
@@ -48,7 +51,9 @@ class Uplink:
         """At least once, and committed with the states that it changed."""
         self._put(topic, fields, time.time(), keep=True, change=True, retain=False)
         before, self._last_event = self._last_event, time.monotonic()
-        self.store.save(states, at_once or self._last_event - before > _QUIET_S)
+        at_once = at_once or self._last_event - before > _QUIET_S
+        self.owes_commit = not at_once
+        self.store.save(states, at_once)
 
     def publish_evidence(self, topic: str, fields: Fields) -> None:
         """Retained, so that a viewer that comes later has it too."""
@@ -64,6 +69,7 @@ class Uplink:
             self._listed, states = topics, states | {retained.KEY: retained.pack_topics(topics)}
         if self._is_sparkplug and (hellos := self.publisher.hellos % 256) != self._hellos_saved:
             self._hellos_saved, states = hellos, states | {_HELLOS: [bytes([_HELLOS_VERSION, hellos])]}
+        self.owes_commit = False
         self.store.save(states)
 
     def start(self) -> None:

@@ -45,7 +45,7 @@ class Asset:
             for read in self.points
             if (
                 readers := [
-                    (p, Relay(p.settings, read.settings))
+                    (p, Relay(p.settings.inputs, read.settings))
                     for p in self.points
                     if p.upstream == read.id.monitor
                 ]

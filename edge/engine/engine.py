@@ -12,6 +12,7 @@ from typing import Any
 
 from edge.alarms.clock import UtcClock
 from edge.config import Config, PointId
+from edge.config.settings import USUAL_SAVE_S
 from edge.engine.agenda import Agenda
 from edge.engine.asset import Asset
 from edge.engine.learning import Fit, FitReport, Learning
@@ -27,7 +28,9 @@ from edge.monitors.classifier import Classifier
 from edge.samples import Block
 
 MOST_FORECASTS_A_SECOND = 50  # on a gateway, since one costs many times what a reading does
-MOST_STATES_TO_A_SAVE = 20  # the rest wait their turn, so that a gateway does not wear out its disk
+MOST_STATES_TO_A_SAVE = (
+    20  # at the usual pace. The rest wait their turn, so that a gateway does not wear out its disk
+)
 
 _GATEWAY_SUMMARY_S = 5.0
 _SHORTEST_SLEEP_S, _AFTER_CRASH_S = 0.001, 1.0
@@ -164,7 +167,8 @@ class Engine:
     def save(self, whole: bool, now: float) -> None:
         """Unless `whole`, without the large arrays that a monitor can work out again, and only some monitors."""
         due = (point for point in self._to_save.values() if whole or point.needs_saving)
-        chosen = list(itertools.islice(due, None if whole else MOST_STATES_TO_A_SAVE))
+        most = math.ceil(MOST_STATES_TO_A_SAVE * self._config.node.save_every_s / USUAL_SAVE_S)
+        chosen = list(itertools.islice(due, None if whole else most))
         states: dict[str, list[bytes]] = {}
         for point in chosen:
             self._to_save[point.id.key] = self._to_save.pop(point.id.key)

@@ -18,14 +18,14 @@ class Figures(NamedTuple):
 class Relay:
     """What the reader needs beside the figures, such as an hour meter or a load, is the source's latest."""
 
-    def __init__(self, reader: MonitorSettings, upstream: MonitorSettings) -> None:
-        self._figures = tuple(name for name in reader.inputs if name in upstream.figure_names)
-        self._others = tuple(name for name in reader.inputs if name and name not in upstream.figure_names)
-        self._latest = np.full(len(self._others), np.nan)  # since the last figures
+    def __init__(self, wanted: tuple[str, ...], upstream: MonitorSettings) -> None:
+        self._figures = tuple(name for name in wanted if name in upstream.figure_names)
+        self.others = tuple(name for name in wanted if name and name not in upstream.figure_names)
+        self._latest = np.full(len(self.others), np.nan)  # since the last figures
 
     def hear(self, block: Block) -> None:
         """Every block of the source, before the figures that come of it."""
-        for at, column in enumerate(block.columns(self._others).T if self._others else ()):
+        for at, column in enumerate(block.columns(self.others).T if self.others else ()):
             if len(read := column[~np.isnan(column)]):
                 self._latest[at] = read[-1]
 
@@ -34,4 +34,4 @@ class Relay:
         self._latest[:] = np.nan
         times_s = np.array([row.time_s for row in figures])
         values = np.array(rows, dtype=np.float64)
-        return Block((*self._figures, *self._others), values, times_s, source.epoch_s, asset=source.asset)
+        return Block((*self._figures, *self.others), values, times_s, source.epoch_s, asset=source.asset)

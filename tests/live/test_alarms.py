@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jinja2 import Environment, StrictUndefined
 
+from edge.mqtt.discovery import discovery
 from edge.simulate.motor import Motor
 from tests.support.files import CAPACITY, WINDING, drive, write_currents, write_table
 from tests.support.live import EDGE, EVENT, HEALTH, PROGNOSIS, STATUS, SUMMARY, Broker, Proxy, until
@@ -265,3 +266,45 @@ def test_home_assistant_is_told_of_each_entity_and_its_templates_read_our_messag
     plant.configure(CAPACITY, mqtt='format = "json"')
     plant.daemon.send_signal(signal.SIGHUP)
     until(lambda: sum(not message.payload for message in home.raw) == 6)
+
+
+def test_home_assistant_is_never_given_the_word_that_it_takes_for_no_value():
+    (entity,) = discovery("pi", "a", {"edge/pi/a/m/health": dict}).values()
+    template = Environment(undefined=StrictUndefined).from_string(entity["value_template"])
+    assert [template.render(value_json={"state": state}) for state in ("unknown", "leak")] == [
+        "unknown fault",
+        "leak",
+    ]
+
+
+def test_with_rare_saves_little_is_written_and_alarms_still_outlast_a_kill(plant):
+    plant.configure(CAPACITY + 'direction = "falling"\ncommands = ["reset"]\nalarm = { on_s = 0 }')
+    plant.config.write_text(
+        plant.config.read_text().replace("[mqtt]", "save_every_s = 3600\nblack_box_mb = 0\n[mqtt]")
+    )
+    plant.start()
+    log = plant.folder / "edge.state" / "edge.db-wal"
+
+    def sends(first, count, capacity, pause_s=0.0):
+        for cycle in range(first, first + count):
+            plant.scada.send("lab/cell", {"cycle": cycle, "capacity_ah": capacity - 0.001 * cycle})
+            time.sleep(pause_s)
+
+    sends(0, 10, 2.0, 0.2)
+    written = log.stat().st_mtime_ns
+    sends(10, 25, 2.0, 0.2)
+    assert log.stat().st_mtime_ns == written
+    for raises in (1, 2):  # the second comes so soon that it waits for a commit
+        plant.scada.send("edge/pi/cell/capacity/cmd", {"command": "reset"})
+        plant.scada.count("edge/pi/cell/capacity/cmd/ack", raises)
+        sends(100 * raises, 10, 1.0)
+        plant.scada.count("edge/pi/cell/event", 2 * raises - 1)
+    time.sleep(6)
+    plant.daemon.kill()
+    plant.daemon.wait()
+    before = plant.scada.latest("edge/pi/cell/summary")["boot"]
+    plant.start()
+    assert (
+        plant.scada.latest("edge/pi/cell/summary", lambda summary: summary["boot"] != before)["verdict"]
+        == "act"
+    )

@@ -76,6 +76,8 @@ class Host:
             seq = 0 if one.kind == "NBIRTH" else (seq + 1) % 256
             assert (one.seq, one.qos) == (seq, 0)
             assert all(metric["timestamp"] > 0 for metric in one.metrics.values())
+            times = [metric["timestamp"] for metric in one.metrics.values()]
+            assert times == sorted(times)
             if one.kind == "NBIRTH":
                 born, bd_seq = {"": types}, one["bdSeq"]
                 assert (types["bdSeq"], one["Node Control/Rebirth"]) == ("Int64", False)

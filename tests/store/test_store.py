@@ -1,4 +1,5 @@
 import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 from edge.engine.state import StateError, pack_state, unpack_state
 from edge.mqtt.outbox import Outbox, Outgoing
-from edge.store.database import Database
+from edge.store.database import Database, is_damage
 from edge.store.store import Store
 
 SNAPSHOT = {
@@ -77,3 +78,11 @@ def test_damaged_state_is_refused_or_harmless(part, at, junk):
     except StateError:
         return
     assert b"".join(array.tobytes() for array in found.values()) == b"".join(pack_state(SNAPSHOT, 7)[1:])
+
+
+def test_a_statement_that_an_older_sqlite_does_not_know_is_no_damage_and_a_lost_table_is():
+    with closing(sqlite3.connect(":memory:")) as db:
+        for statement, damaged in (("INSERT INTO t ON SOMETHING NEW", False), ("SELECT * FROM outbox", True)):
+            with pytest.raises(sqlite3.OperationalError) as error:
+                db.execute(statement)
+            assert is_damage(error.value) == damaged
