@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from msgspec import Meta
+from msgspec.structs import force_setattr
 
+from edge.cadence import USUAL_INTERVALS
 from edge.errors import EdgeError, SettingError
 from edge.settings import MAX_CHANNELS, Positive, Text, read_settings
 from edge.sources.base import SourceSettings
@@ -85,6 +87,8 @@ class ModbusSettings(Line, frozen=True, kw_only=True):
             raise SettingError(key, f"makes a poll every {self.step_s:g} s; that can be from 1 ms to a day")
         for name, register in self.map.items():
             self.check_unit("unit" if register.unit == self.unit else f"registers.{name}.unit", register.unit)
+        if self.stale_after_s is None and self.step_s > 1:  # its rhythm is known, and need not be learnt
+            force_setattr(self, "stale_after_s", max(USUAL_INTERVALS * (self.step_s + self.timeout_s), 5.0))
 
     @property
     def step_s(self) -> float:

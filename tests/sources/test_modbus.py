@@ -258,6 +258,12 @@ def test_keys_with_no_effect():
     assert set(settings.idle_keys(False)) == {"baud", "registers.on.type"}
 
 
+def test_a_slow_poll_is_not_stale_before_its_second_reading():
+    keys = {"host": "plc", "poll_s": 600, "type": "int16", "registers": {"a": 0}}
+    assert 1800 <= settings_of(**keys).stale_after_s < 1900
+    assert settings_of(**keys, stale_after_s=700).stale_after_s == 700
+
+
 def test_pymodbus_is_loaded_only_when_chosen():
     code = "import sys, edge.daemon.loop, edge.cli.probe; print('pymodbus' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
