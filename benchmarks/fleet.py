@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 import msgpack
@@ -12,10 +13,12 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks.common import edge, hardware, run_parts, scratch, table
 from benchmarks.speed_daemon import cpu_s, memory_mib
+from edge.dashboard.history_file import KEPT_POINTS, Happening, HistoryFile, MonitorKey
+from edge.dashboard.series import VIEWS, Point
 from edge.simulate import turbine
 from tests.support.files import write_table
 from tests.support.live import STATUS, Broker, Site, until
-from tests.support.viewers import chromium, get, health, message, resize, serving, summary, texts
+from tests.support.viewers import RAISE, chromium, get, health, message, resize, serving, summary, texts
 
 ASSETS, VIEWED_ASSETS = 500, 1000
 WARM_S, MEASURED_S = 15, 45
@@ -109,6 +112,22 @@ def gateway(_: Path) -> None:
     table(f"{ASSETS} assets at 1 Hz in one daemon, on {hardware()}", header, rows)
 
 
+def _a_year(path: Path) -> Path:
+    """As full as the history of each asset's trends gets, with an event a day."""
+    now_ms, figures = round(1000 * time.time()), {"p/normal": 0.9, "p/leak": 0.05, "p/unknown": 0.05}
+    times = [now_ms - at * VIEWS[view].step_ms for view, kept in KEPT_POINTS.items() for at in range(kept)]
+    with closing(HistoryFile(path)) as file:
+        for asset in range(VIEWED_ASSETS):
+            key = MonitorKey(f"pi-{asset // 10}", f"unit-{asset}", "m")
+            events = [
+                message(day, now_ms - day * 86_400_000, **RAISE | {"why": "x" * 150}) for day in range(365)
+            ]
+            points = {ts: Point(0.0, ts, figures) for ts in times}
+            file.add({key: points}, [Happening(key.node, key.asset, event) for event in events], {})
+            file.thin(2 * asset, 2, 1.0)
+    return path
+
+
 def dashboard(folder: Path) -> None:
     def messages(second: int, asset: int) -> list[tuple[str, bytes]]:
         node, own = f"edge/pi-{asset // 10}", f"edge/pi-{asset // 10}/unit-{asset}"
@@ -123,7 +142,7 @@ def dashboard(folder: Path) -> None:
 
     with (
         Broker(folder) as broker,
-        serving("dashboard", "--broker", broker.url) as server,
+        serving("dashboard", "--broker", broker.url, "--history", _a_year(folder / "history.db")) as server,
         chromium() as browser,
     ):
         until(lambda: not get(f"{server.url}api/overview")["broker"])
@@ -136,13 +155,35 @@ def dashboard(folder: Path) -> None:
         each_second(broker.port, range(WARM_S, WARM_S + MEASURED_S), VIEWED_ASSETS, messages)
         used, grown = np.subtract((cpu_s(server), memory_mib(server)), before)
         began = time.monotonic()
+        browser.execute_script("document.querySelector('#views :last-child').click()")
+        until(
+            lambda: (
+                browser.execute_script("return document.querySelector('#views :last-child').ariaPressed")
+                == "true"
+            )
+        )
+        year_s = time.monotonic() - began
+        assert (
+            len(get(f"{server.url}api/asset?node=pi-0&asset=unit-0&view=3")["monitors"][0]["plot"]["ts"])
+            > 700
+        )
+        began = time.monotonic()
         overview = get(f"{server.url}api/overview")
         listed_s = time.monotonic() - began
         assert (len(overview["assets"]), overview["dropped"], overview["skipped"]) == (VIEWED_ASSETS, 0, 0)
         row = [f"{used / MEASURED_S:.1%}", f"{memory_mib(server, 'VmHWM'):.0f}", f"{grown:+.1f}"]
-    header = ["of a core", "peak MiB", f"MiB in {MEASURED_S} s", "list of assets", "page first drawn"]
-    title = f"The dashboard with {VIEWED_ASSETS:,} assets at 1 Hz and one browser, on {hardware()}"
-    table(title, header, [[*row, f"{1000 * listed_s:.0f} ms", f"{drawn_s:.2f} s"]])
+    size = f"{(folder / 'history.db').stat().st_size / 1e6:.0f} MB"
+    header = [
+        "of a core",
+        "peak MiB",
+        f"MiB in {MEASURED_S} s",
+        "list of assets",
+        "page first drawn",
+        "a year drawn",
+        "file",
+    ]
+    title = f"The dashboard with {VIEWED_ASSETS:,} assets at 1 Hz, a year of history and one browser, on {hardware()}"
+    table(title, header, [[*row, f"{1000 * listed_s:.0f} ms", f"{drawn_s:.2f} s", f"{year_s:.2f} s", size]])
 
 
 if __name__ == "__main__":

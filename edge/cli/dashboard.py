@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import signal
+import socket
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -52,9 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     brokers = read_broker(arguments)
     login = Login(read_password(arguments.page_password_file)) if arguments.page_password_file else None
-    history = History(arguments.history or _usual_history(brokers), arguments.history_mb)
+    path = arguments.history or _usual_history(brokers)
+    history = History(path, arguments.history_mb)
     board = Board(history)
-    feed = Feed(brokers, board.take)
+    place = f"{socket.gethostname()} {path.absolute()} {arguments.port}"
+    feed = Feed(brokers, board.take, session=f"{zlib.crc32(os.fsencode(place)):08x}")
     interrupt_on_signals()
     with (
         suppress(KeyboardInterrupt),

@@ -59,16 +59,20 @@ def _checked(topic: str, fields: object, size: int, retained: bool, broker: str)
 class _Subscriber(Link):
     """It publishes nothing, but to ask a Sparkplug node for its births."""
 
-    def __init__(self, broker: BrokerSettings, node: str, take: Callable[[Message], None]) -> None:
-        super().__init__(broker, f"edge-viewer-{secrets.token_hex(4)}", "subscriber")
+    def __init__(
+        self, broker: BrokerSettings, topics: list[str], take: Callable[[Message], None], session: str = ""
+    ) -> None:
+        """Under the name of a `session`, the broker keeps what comes while it is away."""
+        super().__init__(broker, f"edge-viewer-{session or secrets.token_hex(4)}", "subscriber")
+        self.keep_session = bool(session)
         self.subscribed = threading.Event()
         self.skipped = 0
-        self._topics, self._take = [f"edge/{node}/#", f"spBv1.0/+/+/{node}/#"], take
+        self._topics, self._take = topics, take
         self._translator: Translator | None = None
 
     def on_connected(self, client: Client) -> None:
         self._translator = None
-        self.subscribe(client, self._topics, qos=0)
+        self.subscribe(client, self._topics, qos=int(self.keep_session))
 
     def on_refused(self, topics: list[str]) -> None:
         """A plant may allow only the one that it uses."""
@@ -111,19 +115,25 @@ class _Subscriber(Link):
 class Feed:
     """Listens to every broker of a list at once, since a node may be on any. `take` is called on their threads."""
 
-    def __init__(self, brokers: BrokerSettings, take: Callable[[Message], None], node: str = "+") -> None:
+    def __init__(
+        self, brokers: BrokerSettings, take: Callable[[Message], None], node: str = "+", session: str = ""
+    ) -> None:
+        """With a `session`, events and answers come twice, and those sent since it last ran come too."""
         self.brokers = brokers
-        self._links = [
-            _Subscriber(msgspec.structs.replace(brokers, url=url), node, take) for url in brokers.urls
+        each = [msgspec.structs.replace(brokers, url=url) for url in brokers.urls]
+        self._links = [_Subscriber(one, [f"edge/{node}/#", f"spBv1.0/+/+/{node}/#"], take) for one in each]
+        happenings = [
+            f"edge/{node}/+/{leaf}{late}" for leaf in ("event", "answer") for late in ("", "/history")
         ]
+        self._sessions = [_Subscriber(one, happenings, take, session) for one in each if session]
 
     def __enter__(self) -> "Feed":
-        for link in self._links:
+        for link in (*self._links, *self._sessions):
             link.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        for link in self._links:
+        for link in (*self._links, *self._sessions):
             link.stop()
 
     @property

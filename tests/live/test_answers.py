@@ -259,11 +259,22 @@ def test_in_a_browser_an_alarm_is_seen_answered_and_remembered(pump):
             press("Undo")
             pump.scada.latest(ANSWER, lambda answer: answer["answer"] == "undo")
             sees(browser, "#detail", "no longer normal")
+        pump.reads(80)
+        pump.scada.count(EVENT, 3)  # while no dashboard runs
         with page_for(pump) as page:
             browser.get(f"{page.url}#node=pi&asset=pump-1")
-            sees(browser, "#detail", MARKUP, "Shelved until", "Raised", "Evidence from heat")
+            sees(browser, "#detail", MARKUP, "Shelved until", "Evidence from heat")
+            until(lambda: texts(browser, ".event b")[0] == "Raised")
             assert (browser.title, texts(browser, "img")) == ("Machine health", [])
             assert get(f"{page.url}api/asset?node=pi&asset=pump-1&view=3")["monitors"][0]["plot"]["ts"]
             rows = list(csv.DictReader(io.StringIO(ask(page, "/api/events.csv")[1])))
-    assert [row["what"] for row in rows] == ["raise", "acknowledge", "shelve", "accept", "clear", "undo"]
+    assert [row["what"] for row in rows] == [
+        "raise",
+        "acknowledge",
+        "shelve",
+        "accept",
+        "clear",
+        "undo",
+        "raise",
+    ]
     assert rows[1]["note"] == f"'{MARKUP}"

@@ -7,9 +7,11 @@ from pathlib import Path
 import msgpack
 import pytest
 
+from edge.dashboard.history import History
+from edge.dashboard.history_file import MonitorKey
 from edge.modelfile import load_model
 from edge.simulate.motor import Motor
-from tests.support.engine import LONG_RUN, Rig
+from tests.support.engine import ANSWERED_S, ANSWERING, LONG_RUN, Rig
 from tests.support.live import HEALTH, until
 from tests.support.monitors import seasons
 
@@ -55,3 +57,19 @@ def test_a_model_with_conditions_and_what_it_has_learnt_since(kept):
     summary = rig.run(5, **dict(zip(LONG_RUN["channels"] + LONG_RUN["conditions"], row, strict=True)))
     assert (summary["verdict"], rig.events, rig.problems) == ("watch", [], "")
     assert rig.results["m"][-1]["drift"] == pytest.approx(8, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    "kept", sorted(Path(__file__).parents[1].glob("fixtures/*/answers")), ids=lambda path: path.parent.name
+)
+def test_lessons_a_shelf_and_the_pages_history(kept, tmp_path):
+    rig = Rig(utc_s=ANSWERED_S, models={"m": load_model(kept / "m.model")}, m=ANSWERING)
+    rig.saved = msgpack.unpackb((kept / "states.msgpack").read_bytes())
+    rig.restart(clean=False)
+    assert (rig.run(20, x=-40)["shelved"], rig.results["m"][-1]["state"]) == (["m"], "leak")
+    assert (rig.run(60, x=40)["verdict"], rig.problems) == ("ok", "")
+    with History(Path(shutil.copy(kept / "history.db", tmp_path))) as history:
+        assert history.plot(MonitorKey("pi", "a", "m"), 3, 1000 * ANSWERED_S)["columns"] == {
+            "distance": [0.5]
+        }
+        assert (history.newest("pi", "a", 5)[0]["note"], history.problems) == ("seen", [])

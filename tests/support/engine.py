@@ -20,6 +20,7 @@ from tests.support.monitors import fit, settings_for
 
 STATES = {"kind": "states", "channels": ["x"]}
 WEAR = {"kind": "degradation", "channels": ["w"], "limit": 100}
+ANSWERING, ANSWERED_S = STATES | {"commands": ["accept", "shelve"]}, 1_772_496_000
 LONG_RUN = {
     "kind": "sensors",
     "channels": ["oil", "bearing", "pressure"],
