@@ -1,17 +1,20 @@
 """Blocks of samples in, results out. Live and replayed data take this same path."""
 
 import functools
+import math
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from edge.features import Features, Observations
 from edge.modelfile import Model
 from edge.monitors import Monitor, MonitorSettings, Result, make_monitor
 from edge.monitors.baseline import Baseline
+from edge.monitors.results import Health
 from edge.samples import Block, Floats, Ints
 
 # A monitor may look over all that it is given, and stop after the first: that must not cost the square.
@@ -33,6 +36,7 @@ class FrontEnd:
         self._side = settings.side_channels
         if features.takes_side:
             self._sampled, self._side = (*self._sampled, *self._side), ()
+        self._own = sum(name in settings.features.conditions for name in self._side)  # they come last
         self.waiting = np.full(len(self._side), np.nan)  # side readings within the unfinished window
 
     def reads(self, block: Block) -> bool:
@@ -48,9 +52,12 @@ class FrontEnd:
             times = block.columns((self._settings.time_channel,))[:, 0]
         seen = self.features.extract(_fit_for_kernels(block.columns(self._sampled)), _fit_for_kernels(times))
         seen.epoch_s = block.epoch_s
+        own, seen.side = seen.side, None
         if self._side:
             side = block.columns(self._side)
             seen.side = side if self.features.window == 1 else self._latest_in_each_window(side, seen.rows)
+            if self._own and own is not None:
+                seen.side[:, -self._own :] = own
         return seen
 
     def _latest_in_each_window(self, side: Floats, rows: Ints) -> Floats:
@@ -112,7 +119,15 @@ class Pipeline:
         return None if self.seen is None else self.seen.activity[self._done - 1]
 
     def result(self) -> Result:
-        return self.monitor.result()
+        result = self.monitor.result()
+        if not (self._has_own_figures and isinstance(result, Health)):
+            return result
+        own = self._own_figures().items()
+        return replace(result, reading={name: value if math.isfinite(value) else None for name, value in own})
+
+    def figures(self) -> dict[str, float]:
+        """For other monitors to read: the monitor's, and those of its features."""
+        return self.monitor.figures() | (self._own_figures() if self._has_own_figures else {})
 
     def for_learning(self, share: float) -> "Pipeline":
         return Pipeline(self.settings, self.model, share)
@@ -143,6 +158,17 @@ class Pipeline:
                 features.load(self.model)
             self.monitor = make_monitor(self.settings, features, self.model)
         self.front = FrontEnd(self.settings, features)
+
+    @property
+    def _has_own_figures(self) -> bool:
+        return any(name in self.settings.side_channels for name in self.settings.features.conditions)
+
+    def _own_figures(self) -> dict[str, float]:
+        features, seen = self.settings.features, self.seen
+        if seen is None or seen.side is None or self.monitor.stopped:
+            return dict.fromkeys(features.figure_names, math.nan)
+        conditions = seen.side[self._done - 1, -len(features.conditions) :]
+        return self.front.features.figures(seen.values[self._done - 1], conditions)
 
 
 def _fit_for_kernels(array: Floats) -> Floats:

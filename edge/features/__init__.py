@@ -4,6 +4,7 @@ from typing import Any
 
 from edge.features.base import Features, FeatureSettings, Observations
 from edge.features.crank import Crank
+from edge.features.motor import Motor
 from edge.features.pca import Pca
 from edge.features.rows import Rows
 from edge.features.spectra import Bands, Envelope
@@ -16,6 +17,7 @@ FEATURES: dict[str, type[Features]] = {
     "stats": Stats,
     "bands": Bands,
     "envelope": Envelope,
+    "motor": Motor,
     "crank": Crank,
     "pca": Pca,
 }

@@ -24,6 +24,16 @@ class FeatureSettings(Settings, frozen=True, kw_only=True):
         """Channels that it needs beside the monitor's own. They come last in the samples."""
         return ()
 
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """Those that it works out for itself. They come as the `side` of its observations."""
+        return ()
+
+    @property
+    def figure_names(self) -> tuple[str, ...]:
+        """The keys of `Features.figures`."""
+        return ()
+
 
 @dataclass(slots=True, eq=False)
 class Observations:
@@ -68,6 +78,8 @@ class Features(ABC):
     needs_model: ClassVar[bool] = False
     takes_side: ClassVar[bool] = False  # the monitor's side channels come last in its samples
 
+    condition_spread: ClassVar[float] = 0.0  # of its own conditions, the change that makes a new one
+
     kernels: tuple[Kernel[..., Any], ...] = ()
     window = 1  # samples that one vector takes, at most
     names: tuple[str, ...]  # of the features
@@ -100,6 +112,10 @@ class Features(ABC):
     def need(self, vectors: int = 1) -> str:
         """In words, the data that so many vectors take."""
         return f"{vectors * self.window} rows"
+
+    def figures(self, values: Floats, conditions: Floats) -> dict[str, float]:
+        """One vector and its own conditions, in the units that people use, if it has such."""
+        return {}
 
     def common_swing(self, values: Floats) -> Floats:
         """A change of all the features together that means nothing, as from the supply voltage."""

@@ -21,10 +21,20 @@ WINDOW_S, FIRST_SHARE = 1.0, 0.8
 STANDING_RPM = 30.0
 
 # Columns of a channel's part of the vector. Those from EVIDENCE on have one for each of DEFECTS.
-VELOCITY, ONCE, TWICE, SHAFT_SEEN, SHAFT_HZ, RATE_HZ, SECONDS, TROUBLE = range(8)
-EVIDENCE, LINE_HZ, LINE_G = (slice(8 + at * len(DEFECTS), 8 + (at + 1) * len(DEFECTS)) for at in range(3))
+VELOCITY, ONCE, TWICE, SHAFT_SEEN, SHAFT_HZ, RATE_HZ, SECONDS, TROUBLE, RMS_G = range(9)
+EVIDENCE, LINE_HZ, LINE_G = (slice(9 + at * len(DEFECTS), 9 + (at + 1) * len(DEFECTS)) for at in range(3))
 _NAMES = (
-    *("velocity_mm_s", "once_mm_s", "twice_mm_s", "shaft_seen", "shaft_hz", "rate_hz", "seconds", "trouble"),
+    *(
+        "velocity_mm_s",
+        "once_mm_s",
+        "twice_mm_s",
+        "shaft_seen",
+        "shaft_hz",
+        "rate_hz",
+        "seconds",
+        "trouble",
+        "rms_g",
+    ),
     *(f"{defect}_{figure}" for figure in ("evidence", "hz", "g") for defect in DEFECTS),
 )
 
@@ -161,6 +171,7 @@ class VibrationFeatures(Timed):
         to_mm_s = VELOCITIES[self._unit] if is_velocity else ACCELERATIONS[self._unit] / radians
         amplitudes = np.abs(np.fft.rfft(wave * taper, length))
         power = (amplitudes * to_mm_s) ** 2 * (2 / (length * (taper @ taper)))
+        row[RMS_G] = math.sqrt(power @ radians**2) / G_MM_S2
 
         def rms(low_hz: float, high_hz: float) -> float:
             return math.sqrt(power[max(math.ceil(low_hz / step_hz), 1) : int(high_hz / step_hz) + 1].sum())

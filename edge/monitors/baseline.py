@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import force_setattr
 
 from edge.cadence import LONGEST_BURST_S, USUAL_INTERVALS
 from edge.errors import SettingError, suggest
@@ -29,11 +30,12 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
     """Of a kind that can be fitted to healthy data alone."""
 
     learn: int | str | None = None
-    conditions: Channels = ()
+    conditions: Channels = ()  # the user's, and then those that the features work out
     min_deviation: Positive | dict[str, Positive] | None = None
     confirm: Annotated[int, Meta(ge=1, le=1000)] = 2
 
     def __post_init__(self) -> None:
+        force_setattr(self, "conditions", (*self.given_conditions, *self.features.conditions))
         super().__post_init__()
         check_distinct("conditions", self.conditions)
         if len(self.conditions) > MOST_CONDITIONS:
@@ -66,7 +68,7 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
     @property
     def fewest_vectors(self) -> int:
         """That training can make a model from."""
-        adapting = FEWEST_TO_ADAPT if self.conditions or self.min_deviation else 0
+        adapting = FEWEST_TO_ADAPT if self.given_conditions or self.min_deviation else 0
         return max(10, 2 * getattr(self.features, "components", 0), adapting, 5 * len(self.conditions))
 
     @property
@@ -85,7 +87,15 @@ class BaselineSettings(MonitorSettings, frozen=True, kw_only=True):
 
     @property
     def watched(self) -> tuple[str, ...]:
-        return (*self.channels, *self.conditions)
+        return (*self.channels, *self.given_conditions)
+
+    @property
+    def given_conditions(self) -> tuple[str, ...]:
+        return tuple(name for name in self.conditions if name not in self.features.conditions)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(name for name in super().inputs if name not in self.features.conditions)
 
     def least_deviations(self) -> Floats:
         """For each channel; NaN where none is given."""

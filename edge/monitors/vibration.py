@@ -41,13 +41,13 @@ MOST_CHANNELS = 16
 
 _SHORTEST_WINDOW_S = 0.5  # for 10 Hz to be several bins from 0
 _FASTEST_RPM = 200_000.0
-_STILL_MM_S = 0.05  # no running machine is as smooth
+_STILL_MM_S, _STILL_G = 0.05, 0.01  # no running machine is as smooth, and as quiet
 # Nor is one this smooth and with no line from its shaft, if it was so many times louder when its defect last showed.
 _QUIET_MM_S, _LOUDER = 0.3, 10.0
 _RUNNING_MM_S = 1.0  # a machine that shakes like this is not standing, whatever its tachometer says
 _CLEAR_SHARE = 0.7  # of the velocity, for one of the shaft's lines to be the cause
 _PARTS = ("outer race", "inner race", "balls or rollers", "cage")
-_SEEN, _STOPPED, _STILL, _LOUDNESS = range(4)
+_SEEN, _STOPPED, _STILL, _SHOWN_G = range(4)
 
 
 class VibrationSettings(UntrainedSettings, frozen=True, kw_only=True):
@@ -220,7 +220,7 @@ class Vibration(Monitor):
         now[_STOPPED], now[_STILL] = standing or bool(self._settings.stopped(seen[:1])[0]), False
         now[_SEEN] = max(now[_SEEN], 1 + (self._velocity >= 0 and not self.stopped))
         if not self.stopped and self._velocity >= 0:
-            self._weigh(float(np.fmax.reduce(seen.activity[0])), seen.times.item(0))
+            self._weigh(float(np.fmax.reduce(self._latest[:, figure.RMS_G])), seen.times.item(0))
             self._level = self._zone_level(OK)
         return 1, before != (self._state_name, self._level)
 
@@ -337,24 +337,25 @@ class Vibration(Monitor):
     def _roughest(self) -> int:
         return int(np.nan_to_num(self._latest[:, figure.VELOCITY]).argmax())
 
-    def _weigh(self, loudness: float, time_s: float) -> None:
+    def _weigh(self, rms_g: float, time_s: float) -> None:
         """A machine that seems to have stopped shows no defect, and that must not pass for a repair."""
         now, latest = self._now, self._latest
         evidence = np.fmax.reduce(latest[:, figure.EVIDENCE]) - math.log(len(latest))
         shows = self._chain.shows(evidence)
-        has_fallen = self._chain.likeliest != NORMAL and _LOUDER * loudness < now[_LOUDNESS]
+        has_fallen = self._chain.likeliest != NORMAL and _LOUDER * rms_g < now[_SHOWN_G]
         is_quiet = (
             has_fallen and self._velocity < _QUIET_MM_S and not (latest[:, figure.SHAFT_SEEN] > 0).any()
         )
-        now[_STILL] = not shows.any() and (self._velocity < _STILL_MM_S or is_quiet)
+        is_still = self._velocity < _STILL_MM_S and rms_g < _STILL_G
+        now[_STILL] = not shows.any() and (is_still or is_quiet)
         if now[_STILL] or np.isnan(evidence).all():
             return
         self._chain.update(evidence, time_s)
         for at in np.flatnonzero(shows):
             row = latest[channel := np.nanargmax(latest[:, figure.EVIDENCE][:, at])]
-            self._shown[at], now[_LOUDNESS] = (
+            self._shown[at], now[_SHOWN_G] = (
                 (channel, row[figure.LINE_HZ][at], row[figure.LINE_G][at]),
-                loudness,
+                rms_g,
             )
 
     def _figures(self) -> dict[str, float]:

@@ -53,6 +53,10 @@ def fit_behaviour(settings: BaselineSettings, features: Features, examples: list
     residuals, among = values.copy(), np.empty_like(values)
     if settings.conditions:
         scaling = _scaling(conditions, values, finest)
+        if own := len(
+            settings.features.conditions
+        ):  # physics says how far these reach, however steady they were
+            scaling[1, -own:] = 1 / features.condition_spread
         for fold in range(_FOLDS):
             others = Expectation(scaling, _cells(scaling, conditions[folds != fold], values[folds != fold]))
             residuals[folds == fold] -= others.over(others.scaled(conditions[folds == fold]))

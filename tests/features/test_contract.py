@@ -10,6 +10,7 @@ SAMPLES = np.column_stack([np.random.default_rng(0).normal(size=1000), TIMES % 9
 KEYS = {
     "bands": {"window": 128},
     "envelope": {"window": 256},
+    "motor": {"window": 100},
     "crank": {"pulse": "pulse", "angles": 16},
     "pca": {"components": 2, "of": {"kind": "stats"}},
 }
