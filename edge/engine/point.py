@@ -381,7 +381,7 @@ class Point:
         for row, urgent in pipeline.feed(block, every, obeys and self._stop.stands):
             data_s, saw_fault = block.times_s.item(row), self.supervisor.sees_fault
             if self._figures is not None:
-                self._figures.append(Figures(data_s, pipeline.monitor.figures()))
+                self._figures.append(Figures(data_s, pipeline.figures()))
             self._unlooked, self._unused_rows = (data_s, block.epoch_s + data_s), len(block) - row - 1
             if self._failure:
                 self._failure, self._second = "", -math.inf

@@ -19,9 +19,9 @@ _CYCLES_TO_A_TERM, _MOST_TERMS = (
 )  # of the polynomial that lets the fundamental swell and slide in a window
 _TURN = np.exp(2j * np.pi * np.arange(3) / 3)
 
-# How far each wanders with nothing wrong. A supply that is unbalanced by 0.2% unbalances the current by about 1.2%.
-_UNBALANCE_RESOLUTION, _DISTORTION_RESOLUTION = 0.012, 0.25  # the second is of the logarithm
-_OWN_SHARE = 0.3  # and each ratio by this share of what it usually is
+# How far each wanders with nothing wrong. A supply that is unbalanced by 0.2% unbalances the current by about 1%.
+_UNBALANCE_RESOLUTION, _DISTORTION_RESOLUTION = 0.01, 0.2  # the second is of the logarithm
+_OWN_SHARE = 0.2  # and each ratio by this share of what it usually is
 _BARS_RESOLUTION = 0.003  # one broken bar swings the current by about 1%
 _LEAST_DISTORTION = 0.005
 _CONDITION_SPREAD = 0.5  # in the logarithm: at half the load or speed, little is known of the motor

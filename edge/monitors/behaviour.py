@@ -97,6 +97,8 @@ class Behaviour:
         )  # of the features, and their residuals
         self._noise = model.array("behaviour_noise", 3, 2, d)
         self.table = np.zeros((plane.PLANES, 2, d))
+        if settings.features.conditions:  # nothing is known at the start, so one window may name a fault
+            self.table[plane.GROSS_ROWS] = settings.confirm - 1
         self._now_array, self._now = scalars(10)
         self._now[_LAST_S], self._now[_STEP_S], self._now[_KNOWN_S] = math.nan, 0.0, span_s
         self._now[_SETTLED_S] = YEAR_S

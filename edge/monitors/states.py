@@ -58,7 +58,7 @@ class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
 
     @property
     def figure_names(self) -> tuple[str, ...]:
-        return ("distance",)
+        return ("distance", *self.features.figure_names)
 
     def fitted_with(self) -> dict[str, Any]:
         return {**super().fitted_with(), "max_modes": self.max_modes, "follow_drift": self.follow_drift}
