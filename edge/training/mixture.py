@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.ndimage import median_filter
-from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
@@ -17,7 +16,8 @@ from edge.samples import Bools, Floats, Ints
 from edge.training.examples import at_most, slices
 
 _MOST_ROWS_TO_CLUSTER = 4000
-_MOST_ROWS_TO_SORT, _SAMPLE_TO_SORT = 100_000, 20_000  # to find the resolution
+_MOST_ROWS_TO_SORT = 20_000  # to find the resolution
+_MOST_ROWS_TO_REFIT = 2000  # of a mode, for each fold. More share one floor, and are fitted from sums
 _FOLDS = 10
 _SHORT_RUN = 30  # a recording of no more vectors than this is held out whole
 _MOST_ROWS_TO_CHOOSE_MODES = 20_000
@@ -45,9 +45,10 @@ class Mixture:
     def _log_density(self, values: Floats) -> Floats:
         parts = []
         for weight, mean, factor in zip(self.weights, self.means, self.factors, strict=True):
-            distances = (solve_triangular(factor, (values - mean).T, lower=True) ** 2).sum(axis=0)
+            whitened = (values - mean) @ solve_triangular(factor, np.eye(len(mean)), lower=True).T
+            distances = np.einsum("ij,ij->i", whitened, whitened)
             parts.append(np.log(weight) - np.log(np.diag(factor)).sum() - distances / 2)
-        return np.asarray(logsumexp(parts, axis=0) - values.shape[1] / 2 * np.log(2 * np.pi))
+        return np.asarray(np.logaddexp.reduce(parts, axis=0) - values.shape[1] / 2 * np.log(2 * np.pi))
 
     def widened(self, factor: float = 1.0, extra: Floats | float = 0.0) -> Self:
         return replace(self, covariances=self.covariances * factor + extra)
@@ -71,20 +72,19 @@ def resolution(features: Features, values: Floats) -> Floats:
 def few_enough_to_sort(values: Floats) -> Floats:
     if len(values) <= _MOST_ROWS_TO_SORT:
         return values
-    return values[at_most(_SAMPLE_TO_SORT, np.arange(len(values)))]
+    return values[at_most(_MOST_ROWS_TO_SORT, np.arange(len(values)))]
 
 
 def cluster(values: Floats, modes: int, features: Features) -> Ints:
     """Each row's operating mode."""
     if modes == 1:
         return np.zeros(len(values), dtype=np.int64)
-    floor = resolution(features, values)
+    sample = few_enough_to_sort(values)
+    floor = resolution(features, sample)
     # Differences finer than a feature's resolution are blurred, so that they cannot pass for modes.
-    blurred = np.random.default_rng(0).normal(size=values.shape)
-    blurred *= floor
-    blurred += values
+    blurred = np.random.default_rng(0).normal(size=sample.shape) * floor + sample
     centre, scale = blurred.mean(axis=0), column_sds(blurred)
-    some = blurred[:: -(-len(values) // _MOST_ROWS_TO_CLUSTER)]
+    some = blurred[:: -(-len(sample) // _MOST_ROWS_TO_CLUSTER)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fitted = GaussianMixture(modes, init_params="k-means++", n_init=3, random_state=0)
@@ -102,18 +102,52 @@ def column_sds(values: Floats) -> Floats:
 
 def is_wide(values: Floats) -> bool:
     """Many features, and rows enough to know how they are tied. Then those ties are most of what shows a fault."""
-    rows, features = values.shape
+    return _is_wide(*values.shape)
+
+
+def _is_wide(rows: int, features: int) -> bool:
     return features > _MANY_FEATURES and rows >= _ROWS_TO_A_FEATURE * features
 
 
 def fit_gaussian(values: Floats, features: Features) -> tuple[Floats, Floats]:
-    """Mean and covariance, with correlations shrunk by d / (d + n) or its square, and no finer than can be read."""
+    """Mean and covariance."""
     n, d = values.shape
     covariance = np.atleast_2d(np.cov(values.T)) if n > 1 else np.zeros((d, d))
+    return values.mean(axis=0), _shrunk(covariance, n) + _floor(values, features)
+
+
+def _shrunk(covariance: Floats, rows: int) -> Floats:
+    """With its correlations shrunk by d / (d + n), or by the square of that."""
+    d = len(covariance)
+    shrink = max((d / (d + rows)) ** (2 if _is_wide(rows, d) else 1), 1e-6)
+    return (1 - shrink) * covariance + np.diag(shrink * np.diag(covariance))
+
+
+def _floor(values: Floats, features: Features) -> Floats:
+    """A covariance for what cannot be read, or means nothing."""
     swing = features.common_swing(values)
-    shrink = max((d / (d + n)) ** (2 if is_wide(values) else 1), 1e-6)
-    diagonal = shrink * np.diag(covariance) + resolution(features, values) ** 2
-    return values.mean(axis=0), (1 - shrink) * covariance + np.diag(diagonal) + np.outer(swing, swing)
+    return np.diag(resolution(features, values) ** 2) + np.outer(swing, swing)
+
+
+def _fits_without_each(values: Floats, folds: Ints, features: Features) -> dict[int, tuple[Floats, Floats]]:
+    """For each fold that leaves two vectors or more, the Gaussian of the rest."""
+    names, counts = np.unique(folds, return_counts=True)
+    names = names[len(values) - counts > 1]
+    if len(values) <= _MOST_ROWS_TO_REFIT:
+        return {fold: fit_gaussian(values[folds != fold], features) for fold in names.tolist()}
+    mean, floor = values.mean(axis=0), _floor(values, features)
+    sums = {}
+    for fold in np.unique(folds).tolist():
+        own = values[folds == fold] - mean
+        sums[fold] = len(own), own.sum(axis=0), own.T @ own
+    fits = {}
+    for fold in names.tolist():
+        count, total, squares = (
+            sum(part[at] for other, part in sums.items() if other != fold) for at in range(3)
+        )
+        covariance = (squares - np.outer(total, total) / count) / (count - 1)
+        fits[fold] = mean + total / count, _shrunk(covariance, count) + floor
+    return fits
 
 
 def fit_mixture(values: Floats, assigned: Ints, features: Features) -> Mixture:
@@ -160,15 +194,16 @@ def held_out_scores(
     values: Floats, modes: Ints, folds: Ints, variety: Floats | float, features: Features
 ) -> Floats:
     """Each vector's log density under a fit that did not see its stretch."""
-    whole = fit_mixture(values, modes, features)
-    scores = np.empty(len(values))
-    for fold in np.unique(folds):
+    whole, scores = fit_mixture(values, modes, features), np.empty(len(values))
+    fits = [
+        _fits_without_each(values[modes == mode], folds[modes == mode], features) for mode in np.unique(modes)
+    ]
+    for fold in np.unique(folds).tolist():
         out = folds == fold
         means, covariances = whole.means.copy(), whole.covariances.copy()
-        for at, mode in enumerate(np.unique(modes)):
-            rest = values[~out & (modes == mode)]
-            if len(rest) > 1:  # a mode that occurs only in this stretch cannot be judged by the others
-                means[at], covariance = fit_gaussian(rest, features)
+        for at, own in enumerate(fits):
+            if fold in own:  # a mode that occurs only in this stretch cannot be judged by the others
+                means[at], covariance = own[fold]
                 covariances[at] += _HELD_OUT_SHARE * (covariance - covariances[at])
         scores[out] = Mixture(whole.weights, means, covariances + variety).log_density(values[out])
     return scores
