@@ -39,4 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
             print(
                 f"  {f'  {name}/...' if sparkplug else config.topic(config.point(name))}  ({printable(about)})"
             )
+    for name, source in config.sources.items():
+        idle = {f".{key}": why for key, why in source.idle_keys(bool(config.for_each(name))).items()}
+        for key, why in (idle if config.wanted(name) else {"": "no monitor reads it"}).items():
+            print(f"Warning: sources.{name}{key} has no effect: {why}")
     print(f"Its state, learnt models and black box go in {config.state_dir}")

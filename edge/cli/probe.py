@@ -29,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--seconds", type=positive, metavar="S", help=f"to listen for (default: {_SECONDS:g})"
     )
     parser.add_argument("--topic", help="in place of a port; it may hold wildcards, and '#' is every topic")
+    parser.add_argument(
+        "--rebirth", action="store_true", help="ask Sparkplug nodes for births, which name their metrics"
+    )
     add_broker_arguments(parser)
     modbus = parser.add_argument_group(
         "Modbus, which says nothing until it is asked; any of these chooses it"
@@ -56,6 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _report(arguments: argparse.Namespace) -> Iterator[str]:
     on_mqtt = any(flag is not None for flag in (arguments.topic, arguments.broker, arguments.config))
+    if arguments.rebirth and not on_mqtt:
+        raise EdgeError("--rebirth is for Sparkplug, and needs --topic or a broker")
     if arguments.port and on_mqtt:
         raise EdgeError("give a port, or a topic and its broker; not both")
     if arguments.baud is not None and not (arguments.port and 50 <= arguments.baud <= 20_000_000):
@@ -74,7 +79,7 @@ def _report(arguments: argparse.Namespace) -> Iterator[str]:
         MqttSettings(kind="mqtt", topic=topic)
     except SettingError as error:
         raise EdgeError(f"the {error}") from None
-    return describe_topics(read_broker(arguments), topic, seconds)
+    return describe_topics(read_broker(arguments), topic, seconds, arguments.rebirth)
 
 
 def _report_modbus(arguments: argparse.Namespace) -> Iterator[str]:

@@ -9,7 +9,7 @@ from edge.cli.values import count, names, positive
 from edge.commissioning.recorder import Limits, Recorder
 from edge.commissioning.spelling import counted
 from edge.config import ConfigFile
-from edge.errors import EdgeError
+from edge.errors import EdgeError, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--channels", type=names, default=(), metavar="A,B,C", help="default: all that the config names"
     )
-    parser.add_argument("--asset", metavar="NAME", help="one machine of those under a topic with a wildcard")
+    parser.add_argument("--asset", metavar="NAME", help="one machine of those that the source tells apart")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -46,6 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
         for number, handler in before.items():
             signal.signal(number, handler)
     print(f"wrote {arguments.file}: {counted(recorder.rows, 'row')}, {recorder.losses()}")
+    for problem in recorder.problems():
+        print(f"Problem: {printable(problem)}")
     if recorder.failure:
         raise EdgeError(f"{recorder.failure}; the rows before that are kept")
     if recorder.ending:

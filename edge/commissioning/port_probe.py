@@ -15,7 +15,9 @@ from edge.commissioning import ports
 from edge.commissioning.spelling import counted, source_table
 from edge.commissioning.stream import Capture, Readings, is_text, joined, recognise
 from edge.errors import EdgeError
+from edge.recordings.placeholders import find_placeholders
 from edge.samples import usable
+from edge.sources.port_users import other_users
 
 # The commonest first.
 BAUDS: tuple[int, ...] = (115_200, 9600, 921_600, 57_600, 500_000, 230_400, 460_800, 38_400, 19_200)
@@ -118,7 +120,7 @@ def _why_nothing(path: Path, heard: dict[int, bytes], seconds: float) -> str:
     if not any(heard.values()):
         why = (
             f"silence for {seconds:g} s; check the power, and that its TX goes to our RX. "
-            "A slow device needs more --seconds, and one that waits to be asked, as on Modbus, never speaks"
+            "A slow device needs more --seconds, and a Modbus device says nothing until it is asked: try --unit 1"
         )
     elif texts:
         line = max(heard[texts[0]].splitlines()[:3], key=len)[:80].decode("latin-1")
@@ -128,12 +130,11 @@ def _why_nothing(path: Path, heard: dict[int, bytes], seconds: float) -> str:
             f"noise at every common baud rate from {min(BAUDS)} to {max(BAUDS)}; give the device's own with --baud, "
             "and check the ground wire, the voltage, and that it sends 8 bits with no parity"
         )
-    return why + (f". The port is also open in {users}" if (users := ports.other_users(path)) else "")
+    return why + (f". The port is also open in {users}" if (users := other_users(path)) else "")
 
 
 def _describe(readings: Readings) -> Iterator[str]:
-    what = "lines of numbers" if readings.format == "csv" else "firmware_bridge frames"
-    yield f"format    {readings.format}: {what}, {counted(len(readings.values), 'row')}"
+    yield f"format    {readings.format}: {readings.what}, {counted(len(readings.values), 'row')}"
     if readings.rate_hz:
         how = "as the frames state" if readings.rate_stated else "as measured"
         yield f"rate      {readings.rate_hz:g} rows a second, {how}"
@@ -155,6 +156,10 @@ def _describe(readings: Readings) -> Iterator[str]:
         yield f"errors    {count:,} {counter}; the first: {reason}"
     if not readings.faults:
         yield "errors    none"
+    notes = list(readings.notes)
+    for name, column in zip(readings.channels, readings.values.T, strict=True):
+        notes += [found.note() for found in find_placeholders(name, column)]
+    yield from (f"note      {note}" for note in dict.fromkeys(notes))
 
 
 def _advise(path: Path, baud: int, readings: Readings) -> Iterator[str]:
@@ -163,11 +168,18 @@ def _advise(path: Path, baud: int, readings: Readings) -> Iterator[str]:
     flags += ["--rate", f"{readings.rate_hz:g}"] if readings.rate_hz else []
     yield ""
     yield f"For a new config: edge init KIND {shlex.join(flags)}"
+    if readings.keys:
+        yield f"Then copy {' and '.join(readings.keys)} into it from the table below."
     yield "Or paste this into one:"
     yield ""
     keys = {"kind": "serial", "port": str(path), "baud": baud, "format": readings.format}
     yield from source_table(
         "device",
-        keys | {"channels": readings.channels, "rate_hz": readings.rate_hz},
+        keys
+        | {
+            "channels": readings.channels,
+            "rate_hz": None if "timestamp" in readings.keys else readings.rate_hz,
+        }
+        | readings.keys,
         {"channels": "" if readings.named else "give them your own names, in this order"},
     ).split("\n")

@@ -4,13 +4,12 @@ import errno
 import grp
 import os
 import pwd
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from serial.tools.list_ports import comports
 
-from edge.errors import listing
+from edge.sources.port_users import other_users
 
 # Best first: by-id follows the device, by-path its socket, and serial0 a Pi's own pins.
 _STABLE_NAMES = ("serial/by-id/*", "serial/by-path/*", "serial[0-9]")
@@ -62,25 +61,6 @@ def why_not_open(port: Path, code: int | None, reason: str) -> str:
     if code == errno.EISDIR or not port.is_char_device():
         return "it is not a serial port; `edge probe` lists the ports"
     return f"it cannot be opened as a serial port: {reason}"
-
-
-def other_users(port: Path) -> str:
-    """The programs that have it open, among those that this user may look into."""
-    device, users = os.path.realpath(port), []
-    for process in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):  # not ours, or it has just ended
-            if process.name != str(os.getpid()) and any(
-                _target(link) == device for link in (process / "fd").iterdir()
-            ):
-                users.append(f"{(process / 'comm').read_text(errors='replace').strip()} (pid {process.name})")
-    return listing(users)
-
-
-def _target(link: Path) -> str:
-    try:
-        return os.readlink(link)
-    except OSError:
-        return ""
 
 
 def _links(dev: Path) -> dict[Path, Path]:

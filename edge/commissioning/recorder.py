@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import secrets
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -25,6 +24,7 @@ from edge.settings import check_distinct
 from edge.sources import SOURCES, Context, SourceSettings
 from edge.sources.file import FileSettings
 from edge.sources.messages import MqttSettings
+from edge.sources.named import NamedSettings
 
 log = logging.getLogger(__name__)
 
@@ -87,10 +87,15 @@ class Recorder:
         counts = self._source.counters.counts
         kinds = [
             f"{counts[kind]:,} {kind}"
-            for kind in ("malformed", "lost", "missing", "repeated")
-            if counts[kind]
+            for kind in ("malformed", "lost", "missing", "repeated", "ignored")
+            if counts.get(kind)
         ]
+        kinds += [counted(counts["clock_jumps"], "clock jump")] if counts.get("clock_jumps") else []
         return ", ".join([counted(self.gaps, "gap"), f"{counts['dropped']:,} dropped", *kinds])
+
+    def problems(self) -> list[str]:
+        """Those that the daemon's status would name."""
+        return self._source.counters.complaints(time.monotonic())
 
     def _fill(self, path: Path) -> None:
         teachers = {name: m for m in self._monitors if m.label_codes for name in m.side_channels if name}
@@ -102,10 +107,11 @@ class Recorder:
             self._settings.check(tuple(dict.fromkeys([*channels, *self._known_channels()])), codes)
         except SettingError as error:
             raise EdgeError(f"{self._config.path}: sources.{self._name}.{error}") from None
-        # The broker would evict a daemon that had the same client id.
-        node, assets = f"record-{secrets.token_hex(4)}", None if self._asset is None else (self._asset,)
+        for key, why in self._settings.idle_keys(self._asset is not None).items():
+            log.warning("sources.%s.%s has no effect: %s", self._name, key, why)
+        assets = None if self._asset is None else (self._asset,)
         broker = self._config.mqtt() if self._settings.kind == "mqtt" else BrokerSettings()
-        context = Context(node, broker, channels, self._ready, codes, assets=assets)
+        context = Context("record", broker, channels, self._ready, codes, assets=assets, daemon=False)
         self._source = SOURCES[self._settings.kind](self._name, self._settings, context)
         writer = RecordingWriter(path, channels, f"source {self._name} of {self._config.path.name}", labels)
         with closing(self._blocks(channels)) as blocks:
@@ -115,14 +121,16 @@ class Recorder:
 
     def _check_asset(self) -> None:
         if self._asset is not None and not self._settings.most_assets:
-            raise EdgeError(f"--asset needs a topic with a wildcard, and source {self._name} has none")
+            raise EdgeError(
+                f"--asset needs a topic with a wildcard, or asset_from; source {self._name} has neither"
+            )
         if self._asset is None and any(monitor.asset == EACH for monitor in self._monitors):
             raise EdgeError(f"source {self._name} carries several machines; choose one with --asset NAME")
 
     def _known_channels(self) -> tuple[str, ...]:
         settings = self._settings
         read = [name for monitor in self._monitors for name in monitor.inputs]
-        placed = settings.fields if isinstance(settings, MqttSettings) else ()
+        placed = settings.fields if isinstance(settings, NamedSettings) else ()
         return settings.offered or tuple(dict.fromkeys([*read, *placed]))
 
     def _choose_channels(self) -> tuple[str, ...]:
@@ -138,9 +146,13 @@ class Recorder:
             return read_sample(settings.path, settings.dialect).channels
         assert isinstance(settings, MqttSettings)
         log.info("the config names no channels, so the first message on %s will", settings.topic)
-        broker = self._config.mqtt().elsewhere(settings.url)
+        broker = settings.broker(self._config.mqtt())
         survey = topic_probe.listen(
-            broker, str(settings.topic), self._limits.seconds, lambda heard: heard or self._stopping()
+            broker,
+            str(settings.topic),
+            self._limits.seconds,
+            lambda heard: heard or self._stopping(),
+            settings.rebirth,
         )
         for topic in survey.topics.values():
             if paths := [path or "value" for path in topic.paths if path != settings.timestamp]:
@@ -237,6 +249,11 @@ class Recorder:
             return self.ending
         if self._others:
             return f"no readings came from {self._asset!r}; {suggest(str(self._asset), sorted(self._others))}"
+        if problems := self.problems():
+            malformed = f"{counts['malformed']:,} malformed: " if counts["malformed"] else ""
+            return f"{malformed}{'. '.join(problems)}; `edge probe` shows what is sent"
+        if counts.get("ignored"):
+            return f"all that came was left out by select, or holds other readings ({counts['ignored']:,})"
         if counts["malformed"]:
             return f"all that came was malformed ({counts['malformed']:,}); `edge probe` shows what is sent"
         if counts["repeated"]:

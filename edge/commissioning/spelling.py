@@ -21,6 +21,8 @@ def toml_value(value: object) -> str:
     """On one line, unless it is a long list. Every character of it is printable."""
     if isinstance(value, str):
         return f'"{"".join(map(_toml_char, value))}"'
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items()) + " }"
     if isinstance(value, (list, tuple)):

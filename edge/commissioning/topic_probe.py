@@ -1,4 +1,4 @@
-"""Listens to MQTT topics, and says what they carry. It never publishes."""
+"""Listens to MQTT topics, and says what they carry. It publishes nothing, unless told to ask for Sparkplug births."""
 
 import secrets
 import shlex
@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterator
 
 from paho.mqtt.client import Client, MQTTMessage
 
+from edge.commissioning.proposal import propose
 from edge.commissioning.spelling import counted, source_table
 from edge.commissioning.survey import BARE, MOST_NAME_CHARS, MOST_TOPICS, Survey, Topic, short_names
 from edge.errors import EdgeError
 from edge.mqtt.broker import BrokerSettings
 from edge.mqtt.link import Link
+from edge.sources.sparkplug import rebirth_request
+from edge.sources.topics import sparkplug_senders, sparkplug_topics
 
 CONNECT_S = 10.0
 
@@ -20,28 +23,37 @@ _MOST_SHOWN = 32  # channels of one topic
 
 
 class _Listener(Link):
-    def __init__(self, broker: BrokerSettings, topic: str) -> None:
+    def __init__(self, broker: BrokerSettings, topic: str, rebirth: bool) -> None:
         super().__init__(broker, f"edge.probe-{secrets.token_hex(4)}", "probe")
         self.survey = Survey()
         self.subscribed = False
         self.has_readings = False
-        self._topic = topic
+        self._topics = sparkplug_topics(sparkplug_senders(topic)) or [topic]
+        self._rebirth = rebirth
+        self._asked: set[str] = set()
 
     def on_connected(self, client: Client) -> None:
-        client.subscribe(self._topic)
+        client.subscribe([(topic, 0) for topic in self._topics])
 
     def on_subscribed(self) -> None:
         self.subscribed = True
 
     def on_message(self, message: MQTTMessage) -> None:
-        self.survey.note(message.topic, bytes(message.payload), message.retain, time.monotonic())
-        heard = self.survey.topics.get(message.topic)
+        heard = self.survey.note(message.topic, bytes(message.payload), message.retain, time.monotonic())
         self.has_readings |= bool(heard and heard.leaves)
 
+    def on_turn(self, client: Client) -> float:
+        for node in self.survey.unborn - self._asked if self._rebirth else ():
+            self._asked.add(node)
+            client.publish(*rebirth_request(node, round(1000 * time.time())))
+        return 1.0
 
-def listen(broker: BrokerSettings, topic: str, seconds: float, enough: Callable[[bool], bool]) -> Survey:
+
+def listen(
+    broker: BrokerSettings, topic: str, seconds: float, enough: Callable[[bool], bool], rebirth: bool = False
+) -> Survey:
     """Ends early when `enough` says so. That is told whether any readings have come."""
-    listener = _Listener(broker, topic)
+    listener = _Listener(broker, topic, rebirth)
     listener.start()
     try:
         deadline = time.monotonic() + CONNECT_S
@@ -59,10 +71,12 @@ def listen(broker: BrokerSettings, topic: str, seconds: float, enough: Callable[
     return listener.survey
 
 
-def describe_topics(broker: BrokerSettings, topic: str, seconds: float) -> Iterator[str]:
+def describe_topics(
+    broker: BrokerSettings, topic: str, seconds: float, rebirth: bool = False
+) -> Iterator[str]:
     """The report, a line at a time. EdgeError if no topic carries readings."""
     yield f"Listening to {topic} at {' or '.join(broker.urls)} for {seconds:g} s."
-    survey = listen(broker, topic, seconds, lambda _: False)
+    survey = listen(broker, topic, seconds, lambda _: False, rebirth)
     if not survey.topics and not survey.left_out:
         wider = "" if topic == "#" else "try --topic '#', or "
         raise EdgeError(
@@ -79,7 +93,9 @@ def describe_topics(broker: BrokerSettings, topic: str, seconds: float) -> Itera
         )
     sensors = {name: t for name, t in topics.items() if t.leaves and not t.own and name.isprintable()}
     if not sensors:
-        raise EdgeError(f"no sensor's readings came on {topic}: a source reads numbers, as JSON or msgpack")
+        raise EdgeError(
+            f"no sensor's readings came on {topic}: a source reads numbers, as JSON, msgpack, Influx or Sparkplug B"
+        )
     yield from _advise(sensors, broker.urls[0])
 
 
@@ -92,9 +108,9 @@ def _describe(name: str, topic: Topic) -> Iterator[str]:
     if topic.retained:
         facts.append(f"{topic.retained} retained, which a source ignores")
     yield f"{name}: {', '.join(filter(None, facts))}"
-    if name.startswith("spBv1.0/"):
-        yield "  Sparkplug B, which a source does not read"
-    elif topic.errors:
+    if topic.unnamed and not topic.leaves:
+        yield "  Its metrics have only aliases until its next birth. --rebirth asks for one, as a source does."
+    if topic.errors:
         yield f"  {counted(topic.errors, 'error')}; the first: {topic.first_error}"
     if topic.own:
         yield "  a result from an edge node"
@@ -102,9 +118,9 @@ def _describe(name: str, topic: Topic) -> Iterator[str]:
     shown = list(topic.leaves.items())[:_MOST_SHOWN]
     width = max((len(path) for path, _ in shown), default=0)
     for path, leaf in shown:
-        yield f"  {path or 'a bare number':{width}}  {leaf.latest:.6g}" + (
-            f", last of {leaf.rows}" * (leaf.rows > 0)
-        )
+        notes = [f"{leaf.text[:40]!a}, as {leaf.packed} text" if leaf.packed else f"{leaf.latest:.6g}"]
+        notes += [f"last of {leaf.rows}"] * (leaf.rows > 0) + [f"{leaf.bad} of bad quality"] * (leaf.bad > 0)
+        yield f"  {path or 'a bare number':{width}}  {', '.join(notes)}"
     if len(topic.leaves) > len(shown):
         yield f"  and {len(topic.leaves) - len(shown)} more"
     if topic.timestamp:
@@ -112,30 +128,33 @@ def _describe(name: str, topic: Topic) -> Iterator[str]:
 
 
 def _advise(sensors: dict[str, Topic], url: str) -> Iterator[str]:
-    bare = {name: topic for name, topic in sensors.items() if BARE in topic.leaves}
+    bare = {name: topic for name, topic in sensors.items() if BARE in topic.paths}
     maps = sorted(sensors.keys() - bare.keys(), key=lambda name: (-sensors[name].messages, name))
-    tables = [_map_keys(name, sensors[name]) for name in maps[:_MOST_TABLES]]
-    yield ""
-    if maps:
-        first = sensors[maps[0]]
-        flags = ["--broker", url, "--topic", maps[0], "--channels", ",".join(first.paths)]
-        flags += ["--rate", f"{first.rate_hz:g}"] if first.rate_hz else []
-        yield f"For a new config: edge init KIND {shlex.join(flags)}"
+    proposals = [(name, propose(sensors[name])) for name in maps[:_MOST_TABLES]]
+    tables = [{"topic": name, **proposal.keys} for name, proposal in proposals if proposal.keys["channels"]]
+    notes = [f"{name}: {note}" for name, proposal in proposals for note in proposal.notes]
     if bare:
-        tables.append({"topics": short_names(list(bare), "/")})
+        topics = short_names(list(bare), "/")
+        own = {channel: propose(bare[name], channel) for channel, name in topics.items()}
+        notes += [
+            f"{topics[channel]}: {note}" for channel, proposal in own.items() for note in proposal.notes
+        ]
+        tables.append(
+            {"topics": topics, "valid": {k: v for one in own.values() for k, v in one.keys["valid"].items()}}
+        )
+    yield ""
+    if notes:
+        yield from ("Look over these:", *(f"  {note}" for note in notes), "")
+    if not tables:
+        return
+    if maps and (first := sensors[maps[0]]).paths:
+        flags = ["--broker", url, "--topic", maps[0], "--channels", ",".join(first.paths)]
+        flags += ["--rate", f"{first.rate_hz:g}"] if first.rate_hz and not first.self_timed else []
+        yield f"For a new config: edge init KIND {shlex.join(flags)}"
+        if needed := [key for key in ("select", "bits", "valid", "zone") if proposals[0][1].keys.get(key)]:
+            yield f"Then copy {' and '.join(needed)} into it from the table below."
     more = f" (for the busiest {_MOST_TABLES} of the topics with maps)" if len(maps) > _MOST_TABLES else ""
     yield f"To paste into a config whose [mqtt] is this broker{more}:"
     for at, keys in enumerate(tables):
         yield ""
         yield from source_table(f"plant{at + 1 if at else ''}", {"kind": "mqtt", **keys}).split("\n")
-
-
-def _map_keys(name: str, topic: Topic) -> dict[str, object]:
-    channels = short_names(topic.paths, ".")
-    return {
-        "topic": name,
-        "channels": list(channels),
-        "rate_hz": topic.rate_hz if topic.rows > 1 else None,  # lone rows are best timed as they come
-        "timestamp": topic.timestamp,
-        "fields": {channel: path for channel, path in channels.items() if channel != path},
-    }

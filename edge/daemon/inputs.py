@@ -33,13 +33,19 @@ class Inputs:
             else:
                 log.warning("source %s is not opened, since no monitor reads it", name)
         for name in [name for name in self.sources if recipes.get(name) != self._recipes[name]]:
-            self.sources.pop(name).stop()
+            source = self.sources.pop(name)
+            if name in recipes:
+                source.stop()
+            else:
+                source.retire()
             self._unfinished.pop(name, None)
         for name in recipes.keys() - self.sources.keys():
             settings = config.sources[name]
             assets = tuple(known_assets(name)[: settings.most_assets]) if config.for_each(name) else None
             wanted, codes, windows = config.wanted(name), config.codes(name), config.windows(name)
             context = Context(config.node.id, config.mqtt, wanted, self._ready, codes, windows, assets)
+            for key, why in settings.idle_keys(assets is not None).items():
+                log.warning("sources.%s.%s has no effect: %s", name, key, why)
             self.sources[name] = SOURCES[settings.kind](name, settings, context)
             self.sources[name].start()
         self._recipes = recipes

@@ -17,6 +17,7 @@ from edge.logs import Throttle
 from edge.mqtt.broker import BrokerSettings
 from edge.samples import LARGEST_READING, Block, Codes, Floats, usable
 from edge.settings import Channels, Positive, Settings, check_distinct
+from edge.sources.no_probe import NoProbe
 from edge.threads import supervised
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,8 @@ _MOST_ROWS = 16_384  # to a block, so that no one block can keep a slow monitor 
 _OVERLOAD_S = 10.0
 _OVERLOADED = "readings come faster than they can be processed, and the oldest are being dropped"
 _COMPLAINT_S = 600.0  # for which a passing fault stays among the status's problems
+_MOST_COMPLAINTS, _MOST_SHOWN = 64, 4
+_FASTEST_LEVEL_HZ = 10.0  # faster readings are a waveform, whose clipped peaks look like codes for no probe
 
 Range = tuple[float, float]
 
@@ -68,6 +71,15 @@ class SourceSettings(Settings, frozen=True, kw_only=True):
             for name in given if isinstance(given, dict) else ():
                 if name not in known:
                     raise SettingError(f"{key}.{name}", f"is not a channel in use; {suggest(name, known)}")
+
+    @property
+    def may_send_codes(self) -> bool:
+        """Whether a reading such as 327.67 is to be taken for a missing probe, where `valid` does not say."""
+        return (
+            (self.rate_hz or 0) <= _FASTEST_LEVEL_HZ
+            and self.kind != "file"
+            and not isinstance(self.valid, tuple)
+        )
 
     def idle_keys(self, each_asset: bool) -> dict[str, str]:
         """Keys that are set and have no effect, each with the reason. `each_asset`: it is sorted by asset."""
@@ -113,6 +125,7 @@ class Context:
     codes: Codes = field(default_factory=dict)
     windows: tuple[int, ...] = (1,)  # the rows that each monitor needs for a result; 1 if that varies
     assets: tuple[str, ...] | None = None  # those known so far, if readings are to be sorted by asset
+    daemon: bool = True  # else it is a command's, and leaves the daemon's connection and session alone
 
 
 class Counters:
@@ -127,17 +140,24 @@ class Counters:
         self._complaints: dict[str, tuple[str, float]] = {}  # each kind's text, and until when it stands
 
     def fault(self, counter: str, text: str, count: int = 1) -> None:
-        self.counts[counter] = self.counts.get(counter, 0) + count
+        self.count(counter, count)
         self.faults += 1
         self.throttle.report(counter, text)
 
-    def complain(self, kind: str, text: str, lasting: bool = False) -> None:
+    def count(self, counter: str, count: int = 1) -> None:
+        """Of what is no fault. A counter that few sources need appears when it is first used."""
+        self.counts[counter] = self.counts.get(counter, 0) + count
+
+    def complain(self, kind: str, text: str, lasting: bool = False, quietly: bool = False) -> None:
         """Name a problem in the log and the status: for ten minutes, or if `lasting` until it is settled.
 
-        `kind` comes from a fixed set, or from the config; never from input.
+        `kind` comes from a fixed set, or from the config; never from input. `quietly` leaves out the log.
         """
+        if kind not in self._complaints and len(self._complaints) >= _MOST_COMPLAINTS:
+            self.settle(next(iter(self._complaints)))
         self._complaints[kind] = text, math.inf if lasting else time.monotonic() + _COMPLAINT_S
-        self.throttle.report(kind, text)
+        if not quietly:
+            self.throttle.report(kind.rpartition("/")[2], text)
 
     def settle(self, kind: str) -> None:
         self._complaints.pop(kind, None)
@@ -145,6 +165,42 @@ class Counters:
     def complaints(self, now: float) -> list[str]:
         """May be called from another thread."""
         return list(dict.fromkeys(text for text, until in list(self._complaints.values()) if now < until))
+
+    def forget(self, asset: str) -> None:
+        for kind in list(self._complaints):
+            if kind.startswith(f"{asset}/"):
+                self.settle(kind)
+
+
+class AssetCounters(Counters):
+    """A source's counters, as the reader for one of its assets writes to them."""
+
+    def __init__(self, source: Counters, asset: str) -> None:
+        self.counts, self.throttle = source.counts, source.throttle
+        self._source, self._asset = source, asset
+
+    def fault(self, counter: str, text: str, count: int = 1) -> None:
+        self._source.fault(counter, text, count)
+
+    def complain(self, kind: str, text: str, lasting: bool = False, quietly: bool = False) -> None:
+        if not quietly:  # as of other traffic under a wildcard
+            self._source.complain(f"{self._asset}/{kind}", f"{self._asset}: {text}", lasting)
+
+    def settle(self, kind: str) -> None:
+        self._source.settle(f"{self._asset}/{kind}")
+
+
+class QuietCounters(Counters):
+    """For a report: it keeps the first reason of each kind, and logs nothing."""
+
+    def __init__(self) -> None:
+        super().__init__("probe")
+        self.found: dict[str, tuple[int, str]] = {}
+        self.throttle = Throttle(logging.Logger("unheard", logging.CRITICAL), "probe")
+
+    def fault(self, counter: str, text: str, count: int = 1) -> None:
+        self.count(counter, count)
+        self.found[counter] = self.counts[counter], self.found.get(counter, (0, text))[1]
 
 
 class Source(ABC):
@@ -158,9 +214,13 @@ class Source(ABC):
         self._units: SourceSettings = settings
         self._ready = context.ready
         self._labels = set(context.codes)
+        exempt = {*self._labels, *(settings.valid or ())}
+        levels = settings.may_send_codes and max(context.windows, default=1) == 1
+        self._no_probe = NoProbe(exempt, self._note_invalid) if levels else None
         self._queue: deque[Block] = deque()
         self._queued_bytes = 0
         self._dropped_at = -math.inf
+        self._asset = ""  # of the block that is being delivered
         self._broken: set[str] = set()  # assets whose next block follows a dropped one
         self._lock = threading.Lock()
 
@@ -192,7 +252,7 @@ class Source(ABC):
         if not self.connected:
             return self.problem
         overloaded = [_OVERLOADED] if now - self._dropped_at < _OVERLOAD_S else []
-        return ". ".join(overloaded + self.counters.complaints(now))
+        return ". ".join(overloaded + self.counters.complaints(now)[:_MOST_SHOWN])
 
     def take(self) -> Block | None:
         with self._lock:
@@ -205,14 +265,29 @@ class Source(ABC):
                 return replace(block, gap=True)
             return block
 
-    def forget(self, asset: str) -> None:  # noqa: B027 - most sources carry one machine
+    def forget(self, asset: str) -> None:
         """Free its place among the assets that are told apart."""
+        self.counters.forget(asset)
+        if self._no_probe is not None:
+            self._no_probe.forget(asset)
+
+    def retire(self) -> None:
+        """Stop, since the config no longer has it."""
+        self.stop()
 
     def _deliver(self, raw: Block) -> None:
         """Queue a block. If the daemon has fallen behind, the oldest go: the present matters most."""
-        values = self._units.convert(raw.channels, raw.values)
+        values = raw.values
         if not np.abs(values).max() < LARGEST_READING:
             values = self._without_unusable(raw.channels, values)
+        self._asset = raw.asset
+        if self._no_probe is not None:
+            values = self._no_probe.screen(raw.asset, raw.channels, values)
+        if (scaled := self._units.convert(raw.channels, values)) is not values:
+            huge = np.abs(scaled) >= LARGEST_READING
+            values = np.where(huge, np.nan, scaled)
+            if huge.any():
+                self.counters.fault("missing", "a reading is too large once it is scaled", int(huge.sum()))
         values = self._units.within_valid(raw.channels, values, self._note_invalid)
         block = Block(raw.channels, values, raw.times_s, raw.epoch_s, raw.gap, raw.asset)
         self.counters.counts["rows"] += len(block)
@@ -243,7 +318,7 @@ class Source(ABC):
     def _note_invalid(self, text: str, count: int) -> None:
         self.counters.counts["missing"] += count
         self.counters.faults += 1
-        self.counters.complain("valid", text)
+        self.counters.complain("valid", f"{self._asset}: {text}" if self._asset else text)
 
     def _without_unusable(self, channels: tuple[str, ...], values: Floats) -> Floats:
         sound = usable(values)

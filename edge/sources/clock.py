@@ -8,7 +8,7 @@ from edge.cadence import USUAL_INTERVALS, Cadence
 from edge.samples import Block, Floats
 
 # Buffers and a busy CPU delay readings by less than this. A longer silence means that some are missing.
-_JITTER_S = 0.5
+JITTER_S = 0.5
 
 
 class ArrivalClock:
@@ -30,10 +30,10 @@ class ArrivalClock:
         silence = 0.0 if self._cadence.last is None else now - self._cadence.last
         if self._rate_hz:
             step = 1 / self._rate_hz
-            late = silence > (rows + 0.5) * step + _JITTER_S
+            late = silence > (rows + 0.5) * step + JITTER_S
         else:
             step = max(silence / rows, 1e-6)
-            late = silence > _JITTER_S and 0 < USUAL_INTERVALS * self._cadence.usual < silence
+            late = silence > JITTER_S and 0 < USUAL_INTERVALS * self._cadence.usual < silence
         end = self._last_s + (silence if late else rows * step)
         block = live_block(channels, values, end - step * np.arange(rows - 1, -1, -1), late or self._broken)
         self._cadence.note(now)

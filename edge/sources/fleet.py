@@ -1,13 +1,18 @@
-"""Sorts the messages under a wildcard topic by the machine that each is from. No I/O."""
+"""Sorts messages by the machine that each is from, as a wildcard topic or a field names it. No I/O."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from paho.mqtt.client import topic_matches_sub
 
 from edge.samples import Block
 from edge.settings import is_topic_level
-from edge.sources.base import Counters
+from edge.sources.base import AssetCounters, Counters
+from edge.sources.finder import select
 from edge.sources.messages import MessageReader, MqttSettings
+from edge.sources.named import as_text
+from edge.sources.payloads import PayloadError, read_payload
+from edge.sources.shapes import partition
 
 
 def asset_in(pattern: str, topic: str) -> str:
@@ -24,38 +29,43 @@ class FleetReader:
     def __init__(
         self,
         settings: MqttSettings,
-        make: Callable[[], MessageReader],
+        make: Callable[[Counters], MessageReader],
         counters: Counters,
         known: Iterable[str],
     ) -> None:
-        self._patterns, self._most = settings.subscriptions, settings.max_assets
+        self._settings = settings
+        self._patterns, self._most = settings.sparkplug or settings.filters, settings.max_assets
         self._make = make
         self._counters = counters
-        self._readers = {asset: make() for asset in known}
+        self._readers = {asset: make(AssetCounters(counters, asset)) for asset in known}
         self._waiting: dict[str, MessageReader] = {}  # those that may have rows to flush
+        self._last: MessageReader | None = None
         counters.counts["refused"] = 0
 
+    @property
+    def timed(self) -> bool | None:
+        return self._last.timed if self._last else None
+
     def collect(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
-        patterns = self._patterns
-        pattern = next((one for one in patterns[1:] if topic_matches_sub(one, topic)), patterns[0])
-        asset = asset_in(pattern, topic)
-        if (reader := self._readers.get(asset)) is None:
-            if not is_topic_level(asset):
-                self._counters.fault(
-                    "refused", f"{topic[:80]!a} does not name an asset that can be a topic level"
-                )
-                return []
-            if len(self._readers) >= self._most:
-                self._counters.fault("refused", f"{asset!a} is not monitored: max_assets is {self._most}")
-                return []
-            reader = self._make()
-        malformed = self._counters.counts["malformed"]
-        blocks = reader.collect(topic, payload, now, resent)
-        if (
-            blocks or self._counters.counts["malformed"] == malformed
-        ):  # a topic with other traffic takes no place
-            self._readers[asset] = self._waiting[asset] = reader
-        return [_of(asset, block) for block in blocks]
+        if self._settings.asset_from:
+            return self._by_field(topic, payload, now, resent)
+        return self._give(self._asset(topic), MessageReader.collect, topic, payload, now, resent)
+
+    def take(
+        self,
+        topic: str,
+        document: Any,
+        fingerprint: int,
+        now: float,
+        resent: bool = False,
+        historical: bool = False,
+    ) -> list[Block]:
+        message = topic, document, fingerprint, now, resent, historical
+        return self._give(self._asset(topic), MessageReader.take, *message)
+
+    def lose(self, topic: str, now: float) -> list[Block]:
+        reader = self._readers.get(asset := self._asset(topic))
+        return [_of(asset, block) for block in reader.lose(topic, now)] if reader else []
 
     def flush(self, now: float) -> list[Block]:
         waiting, self._waiting = self._waiting, {}
@@ -68,6 +78,48 @@ class FleetReader:
     def forget(self, asset: str) -> None:
         """May be called from another thread."""
         self._readers.pop(asset, None)
+
+    def _asset(self, topic: str) -> str:
+        patterns = self._patterns
+        return asset_in(
+            next((one for one in patterns[1:] if topic_matches_sub(one, topic)), patterns[0]), topic
+        )
+
+    def _by_field(self, topic: str, payload: bytes, now: float, resent: bool) -> list[Block]:
+        path = str(self._settings.asset_from)
+        try:
+            document = read_payload(payload, self._settings.format)
+            if (document := select(document, self._settings.choices)) is None:
+                self._counters.count("ignored")
+                return []
+            if not (parts := partition(document, path, as_text)):
+                raise PayloadError(f"a message without {path}, which names its asset")
+        except PayloadError as error:
+            self._counters.fault("malformed", f"{topic[:80]!a}: {error}")
+            return []
+        fingerprint = hash((topic, payload))
+        return [
+            block
+            for asset, part in parts.items()
+            for block in self._give(asset, MessageReader.take, topic, part, fingerprint, now, resent)
+        ]
+
+    def _give(self, asset: str, method: Callable[..., list[Block]], *message: Any) -> list[Block]:
+        if (reader := self._readers.get(asset)) is None:
+            if not is_topic_level(asset):
+                found = asset if self._settings.asset_from else message[0]
+                self._counters.fault(
+                    "refused", f"{found[:80]!a} does not name an asset that can be a topic level"
+                )
+                return []
+            if len(self._readers) >= self._most:
+                self._counters.fault("refused", f"{asset!a} is not monitored: max_assets is {self._most}")
+                return []
+            reader = self._make(AssetCounters(self._counters, asset))
+        blocks = method(reader, *message)
+        if reader.has_read:  # a topic with other traffic takes no place
+            self._readers[asset] = self._waiting[asset] = self._last = reader
+        return [_of(asset, block) for block in blocks]
 
 
 def _of(asset: str, block: Block) -> Block:

@@ -1,87 +1,238 @@
-"""Lines of numbers, as a microcontroller prints them. Bytes in, blocks out."""
+"""Lines as a microcontroller prints them: numbers, labelled numbers, JSON or Influx. Bytes in, blocks out."""
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 
-from edge.samples import Block
+from edge.errors import listing
+from edge.samples import Block, Codes
+from edge.sources import payloads
 from edge.sources.base import Counters
-from edge.sources.clock import ArrivalClock
+from edge.sources.bits import looks_like_hex
+from edge.sources.documents import DocumentReader
+from edge.sources.labelled import Labelled
+from edge.sources.labels import split_labels, without_unit
+from edge.sources.named import NamedSettings
+from edge.sources.payloads import PayloadError
 
 MAX_LINE_BYTES = 8192
 
-_PLAIN = str.maketrans({"\t": ",", ";": ",", "\r": "\n"})
-_LABEL = re.compile(r"[A-Za-z_][\w.]*\s*[:=]\s*")  # "ia:1.5", as for the Arduino serial plotter
+_PLAIN = str.maketrans({"\t": ",", ";": ","})
+_LABEL = re.compile(r"[A-Za-z_][\w.]*\s*[:=]\s*")
+_JSON = re.compile(r"\s*(\{|\[\s*[{\d-].*\]\s*$)")
+# With tags, or a time: `Max vib=9` is a label.
+_INFLUX = re.compile(r"[^\s,=:]++(,[^\s=]++=\S++ \S++.*| [^\s=]++=\S++ \d{9,19}\s*)")
+_HEX_EXPONENT = re.compile(r"(?<![\d.])0\d*[eE]\d")  # 01E2 is no way to write 100
+_LEAST_HEX_CHARS = 4  # noise may well spell a shorter one
+_PAUSE_S, _PAUSE_RATIO = 0.05, 4
 
 
 class LineReader:
     frame_s = 0.0  # how long the rows that come together last
 
-    def __init__(self, channels: tuple[str, ...], rate_hz: float | None, counters: Counters) -> None:
-        self._channels = channels
+    def __init__(
+        self,
+        channels: tuple[str, ...],
+        rate_hz: float | None,
+        counters: Counters,
+        settings: NamedSettings | None = None,
+        codes: Codes | None = None,
+    ) -> None:
+        self._settings = settings or NamedSettings(kind="serial", channels=channels, rate_hz=rate_hz)
+        self._channels = self._order = channels  # as the config has them, and as a line of bare numbers does
         self._counters = counters
         self.rate_hz = rate_hz
-        self._clock = ArrivalClock(rate_hz)
+        self._documents = DocumentReader(self._settings, channels, counters, codes or {})
+        self._labelled = Labelled(self._documents.paths, counters)
+        self._clock, self._texts = self._documents.arrivals, self._documents.texts
+        self._idle = [key for key in ("timestamp", "select", "good") if getattr(self._settings, key)]
         self._partial = ""
         self._skipping = False
+        self._part_at = self._wait_s = (
+            0.0  # when the last part of a row came, and how long after the one before
+        )
+        self._misfits = 0  # rows in a row that had a pause within them
+        self._paused = False  # the present one has
 
     def restart(self, midstream: bool) -> None:
         """The port was opened. If the device was already talking, the first line may have lost its start."""
         self._partial, self._skipping = "", midstream
-        self._clock.interrupt()
+        self._documents.interrupt()
+        self._documents.drop_row()
 
     def feed(self, data: bytes, now: float) -> list[Block]:
-        *lines, self._partial = (self._partial + data.decode("latin-1").translate(_PLAIN)).split("\n")
+        text = self._partial + data.decode("latin-1").replace("\r", "\n")
+        *lines, self._partial = text.split("\n")
         if lines and self._skipping:
             self._skipping = False
             del lines[0]
-        blocks = self._blocks([line for line in lines if line.strip()], now)
+        lines = [line for line in lines if line.strip()]
+        blocks = self._all_plain(lines, text, now) or self._line_by_line(lines, now)
         if len(self._partial) > MAX_LINE_BYTES:
             if not self._skipping:
                 self._reject(f"over {MAX_LINE_BYTES} bytes without a line end; check baud and format")
             self._partial, self._skipping = "", True
         return blocks
 
-    def _blocks(self, lines: list[str], now: float) -> list[Block]:
-        if len(lines) > 4 and max(map(len, lines)) <= MAX_LINE_BYTES:
-            try:
-                values = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
-                if values.shape[1] == len(self._channels):
-                    return [self._clock.stamp(self._channels, values, now)]
-            except ValueError:
-                pass  # not all plain: go line by line
-        blocks = []
+    def _all_plain(self, lines: list[str], text: str, now: float) -> list[Block]:
+        if (
+            len(lines) <= 4
+            or max(map(len, lines)) > MAX_LINE_BYTES
+            or self._settings.bits
+            or self._texts.suspects()
+        ):
+            return []
+        if (
+            self._idle
+            or self._order != self._channels
+            or (("E" in text or "e" in text) and _HEX_EXPONENT.search(text))
+        ):
+            return []
+        if "\t" in text or ";" in text:
+            lines = [line.translate(_PLAIN) for line in lines]
+        try:
+            values = np.loadtxt(lines, delimiter=",", comments=None, ndmin=2)
+        except ValueError:
+            return []
+        return (
+            [self._clock.stamp(self._channels, values, now)] if values.shape[1] == len(self._channels) else []
+        )
+
+    def _line_by_line(self, lines: list[str], now: float) -> list[Block]:
+        """Whole rows that come together share a block."""
+        blocks: list[Block] = []
         rows: list[list[float]] = []
-        for line in [*lines, None]:
-            if line is not None and (row := self._row(line)) is not None:
-                rows.append(row)
-                continue
+
+        def end_block() -> None:
             if rows:
                 blocks.append(self._clock.stamp(self._channels, np.array(rows), now))
-                rows = []
-            if line is not None:
-                self._reject(f"expected {len(self._channels)} numbers on a line, got {line[:60]!a}")
+                rows.clear()
+
+        for line in lines:
+            try:
+                if len(line) > MAX_LINE_BYTES:
+                    raise PayloadError(f"a line of over {MAX_LINE_BYTES} bytes")
+                if (document := as_document(line)) is not None:
+                    end_block()
+                    blocks += self._documents.read(document, now)
+                    continue
+                for values in self._values(line):
+                    if self._idle:
+                        self._say_idle()
+                    if len(values) == len(self._channels) and not (
+                        self._documents.in_row or self._settings.hold_s
+                    ):
+                        rows.append([values[name] for name in self._channels])
+                    else:
+                        end_block()
+                        blocks += self._gather(values, now)
+            except PayloadError as error:
+                end_block()
+                self._reject(str(error))
+        end_block()
         return blocks
 
-    def _row(self, line: str) -> list[float] | None:
-        if len(line) > MAX_LINE_BYTES:
-            return None
+    def _values(self, line: str) -> list[dict[str, float]]:
+        """Usually one part of a row, or a whole one."""
+        line = line.translate(_PLAIN)
         if ":" in line or "=" in line:
-            # A labelled line counts only if it is all channels: "temp: 41" may be a debug message.
-            if len(self._channels) == 1 and not line.lower().lstrip().startswith(self._channels[0].lower()):
-                return None
+            if (labelled := split_labels(line if line.isascii() else as_utf8(line))) is not None:
+                parts = self._labelled.read(labelled)
+                return [
+                    {name: self._number(name, text, True) for name, text in part.items()} for part in parts
+                ]
+            if len(self._channels) == 1 or self._labelled.names_any(_LABEL.findall(line), self._channels[0]):
+                raise PayloadError(f"expected labels and numbers, got {line[:60]!a}")
             line = _LABEL.sub("", line)
         cells = [cell.strip() for cell in line.split(",")] if "," in line else line.split()
         if len(cells) == len(self._channels) + 1 and not cells[-1]:
             del cells[-1]
-        if len(cells) != len(self._channels):
-            return None
         try:
-            return [math.nan if cell in ("", "ovf") else float(cell) for cell in cells]
+            if len(cells) == len(self._channels):
+                return [
+                    {
+                        name: self._number(name, cell, False)
+                        for name, cell in zip(self._order, cells, strict=True)
+                    }
+                ]
         except ValueError:
-            return None
+            self._note_header(cells)
+        raise PayloadError(f"expected {len(self._channels)} numbers on a line, got {line[:60]!a}")
+
+    def _number(self, channel: str, text: str, labelled: bool) -> float:
+        """A word is a missing reading after a label. Without one it is a ValueError."""
+        read: Any = text
+        if channel in self._settings.bits:
+            read = self._texts.read(channel, text)
+        elif "." not in text or not text[-1].isdigit():
+            suspect = self._texts.suspects(channel)
+            read = text = without_unit(text, suspect) if labelled else text
+            exponent = (
+                "e" in text.lower() and text[:1] != "0" and text.lower().replace("e", "", 1).isdecimal()
+            )
+            hex_like = (
+                len(text) >= _LEAST_HEX_CHARS and not exponent and looks_like_hex(text, padded_too=False)
+            )
+            if suspect or hex_like or text.startswith(("0x", "0X")):
+                read = self._texts.read(channel, text, padded_is_hex=False)
+        try:
+            return math.nan if read in (None, "", "ovf") else float(read)
+        except ValueError:
+            if labelled:
+                return math.nan
+            raise
+
+    def _note_header(self, cells: list[str]) -> None:
+        if (order := self._labelled.order_of(cells)) is not None and order != self._order:
+            self._order = order
+            found = (
+                f"the device's header has the channels in the order {listing(order)}, and they are read so"
+            )
+            self._counters.complain(
+                "header", f"{found}; list them that way, since a header may be missed", True
+            )
+
+    def _gather(self, values: dict[str, float], now: float) -> list[Block]:
+        """A device pauses between rows and not within one, which shows where they begin."""
+        blocks = []
+        wait_s = now - self._part_at
+        if self._documents.in_row:
+            paused = wait_s > _PAUSE_S + _PAUSE_RATIO * self._wait_s
+            if paused and self._misfits:
+                blocks, self._misfits = self._documents.end_row(self._part_at), 0
+            else:
+                self._misfits += paused
+                self._paused |= paused
+        else:
+            self._misfits, self._paused = self._misfits if self._paused else 0, False
+        self._part_at, self._wait_s = now, wait_s
+        return blocks + self._documents.gather(values, now)
+
+    def _say_idle(self) -> None:
+        keys, self._idle = " and ".join(self._idle), []
+        self._counters.complain("idle", f"{keys} can have no effect on lines that are not JSON or Influx")
 
     def _reject(self, reason: str) -> None:
         self._counters.fault("malformed", reason)
-        self._clock.interrupt()
+        self._documents.interrupt()
+
+
+def as_document(line: str) -> Any:
+    """None unless the line is JSON or Influx."""
+    if _JSON.match(line):
+        return payloads.decode(as_utf8(line).encode(), "json")
+    if "=" in line and _INFLUX.fullmatch(line):
+        from edge.sources.influx import read_line  # its patterns take a while to compile
+
+        if (point := read_line(as_utf8(line).strip())) is not None:
+            return [point]
+    return None
+
+
+def as_utf8(line: str) -> str:
+    try:
+        return line.encode("latin-1").decode("utf-8-sig")
+    except UnicodeError:
+        return line

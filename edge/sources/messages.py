@@ -1,228 +1,193 @@
 """MQTT messages in, blocks out: one topic with maps, or a topic for each channel. No I/O."""
 
 import functools
-import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import msgspec
 import numpy as np
-from msgspec import Meta, field
+from msgspec.structs import astuple
 from paho.mqtt.client import topic_matches_sub
 
-from edge.errors import EdgeError, SettingError, listing
-from edge.mqtt.broker import BrokerSettings, Urls
-from edge.samples import Block, Codes, Floats
-from edge.settings import MAX_CHANNELS, NotNegative, Text
+from edge.samples import Block, Codes
 from edge.sources import payloads
-from edge.sources.base import Counters, SourceSettings
-from edge.sources.clock import ArrivalClock
-from edge.sources.payloads import ABSENT, PayloadError
+from edge.sources.base import Counters
+from edge.sources.bits import HEX, MOST_CHARS
+from edge.sources.documents import DocumentReader
+from edge.sources.payloads import PayloadError
+from edge.sources.shapes import roles_of
+from edge.sources.topics import MqttSettings
+
+__all__ = ["MessageReader", "MqttSettings"]
 
 _PLAIN_BYTES, _BATCH_ROWS = 4096, 2048
+_MOST_PLAIN_KEYS = 300
 _REMEMBERED_MESSAGES = 128  # a broker sends again at most what was in flight
 
 
-class MqttSettings(SourceSettings, frozen=True, kw_only=True):
-    topic: Text | None = None
-    topics: dict[str, Text] = field(default_factory=dict)
-    url: Urls | None = None
-    format: Literal["auto", "json", "msgpack"] = "auto"
-    fields: dict[str, Text] = field(default_factory=dict)
-    timestamp: Text | None = None
-    hold_s: NotNegative = 0.0
-    max_assets: Annotated[int, Meta(ge=1, le=10_000)] = 500
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if (self.topic is None) == (not self.topics):
-            raise SettingError("topic", "or topics must be given, and not both")
-        if len(self.topics) > MAX_CHANNELS:
-            raise SettingError("topics", f"has {len(self.topics)} entries; the limit is {MAX_CHANNELS}")
-        if self.topics and self.timestamp:
-            raise SettingError(
-                "timestamp", "works with topic, not topics: gathered rows are timed on arrival"
-            )
-        for topic in self.subscriptions:
-            levels = topic.split("/")
-            stray = any(("+" in level or "#" in level) and len(level) > 1 for level in levels)
-            if stray or "#" in levels[:-1] or not topic.isprintable():
-                rule = "+ and # must fill a whole level, and # must come last"
-                raise SettingError("topic" if self.topic else "topics", f"has {topic!r}; {rule}")
-        if self.url is not None:
-            BrokerSettings(url=self.url)
-
-    @property
-    def offered(self) -> tuple[str, ...]:
-        return tuple(self.topics) or self.channels
-
-    @property
-    def subscriptions(self) -> list[str]:
-        return [self.topic] if self.topic else sorted(set(self.topics.values()))
-
-    @property
-    def most_assets(self) -> int:
-        return self.max_assets * all("+" in topic or "#" in topic for topic in self.subscriptions)
-
-    def _per_channel(self) -> dict[str, object]:
-        return {**super()._per_channel(), "fields": self.fields}
-
-
 class MessageReader:
+    """For one machine."""
+
     def __init__(
         self, settings: MqttSettings, wanted: tuple[str, ...], counters: Counters, codes: Codes
     ) -> None:
-        self._codes = codes
-        self._settings = settings
-        self._counters = counters
-        self._paths = {name: settings.fields.get(name, name) for name in wanted or settings.offered}
-        self._clock = ArrivalClock(settings.rate_hz)
-        self._recent: deque[int] = deque(maxlen=_REMEMBERED_MESSAGES)
+        self._codes, self._settings, self._counters = codes, settings, counters
+        self._channels = wanted or settings.offered
+        # A Sparkplug metric keeps its value until it changes, or its sender dies.
+        hold_s = (settings.hold_s or np.inf) if settings.sparkplug else None
+        self._documents = DocumentReader(settings, self._channels, counters, codes, hold_s)
+        self._paths = tuple(self._documents.paths.values())
+        self._recent: deque[int] = deque(
+            maxlen=_REMEMBERED_MESSAGES
+        )  # inverted, if the message had its own time
         self._rows: list[Any] = []
-        simple = not (settings.topics or settings.timestamp or codes)
-        self._plain = _plain_decoders(tuple(self._paths.values()), settings.format) if simple else []
-        self._gathered: dict[str, Any] = {}
-        self._held: dict[str, tuple[float, float]] = {}  # each channel's last reading, and when it came
-        self._next_s: float | None = None  # the timestamp that would follow on from the last
+        special = settings.topics or settings.timestamp or settings.hold_s or settings.select or settings.bits
+        self._may_be_plain = not (special or codes or isinstance(settings.quality, str))
+        self._plain = _plain_decoders(self._paths, (), (), settings.format) if self._may_be_plain else []
+        self._others: tuple[str, ...] = ()  # keys of plain maps that say nothing of the readings
+        self._usual: tuple[Any, ...] = ()  # the values of those that do
+
+    @property
+    def has_read(self) -> bool:
+        return bool(self._rows) or self._documents.has_read
+
+    @property
+    def timed(self) -> bool | None:
+        """Whether readings bring their own times, once that is known."""
+        return self._documents.timed or (False if self.has_read else None)
 
     def collect(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         """Like `feed`, but a plain map of one number to a channel waits for `flush`, to share a block."""
         if self._plain and not resent and len(payload) < _PLAIN_BYTES and len(self._rows) < _BATCH_ROWS:
             for decoder in self._plain:
                 try:
-                    self._rows.append(decoder(payload))
+                    row = astuple(decoder(payload))
                 except (msgspec.DecodeError, RecursionError, UnicodeError):
                     continue
+                count = len(self._paths)
+                if self._usual and row[count : count + len(self._usual)] != self._usual:
+                    break
+                self._rows.append(row[:count])
                 self._recent.append(hash((topic, payload)))
                 return []
         return self.flush(now) + self.feed(topic, payload, now, resent)
 
     def flush(self, now: float) -> list[Block]:
+        if not self._rows:
+            return []
         rows, self._rows = self._rows, []
-        return (
-            [self._clock.stamp(tuple(self._paths), np.array(list(map(msgspec.structs.astuple, rows))), now)]
-            if rows
-            else []
-        )
+        self._documents.note_plain()
+        return [self._documents.arrivals.stamp(self._channels, np.array(rows), now)]
 
     def interrupt(self) -> None:
-        self._clock.interrupt()
-        self._gathered.clear()
+        self._documents.interrupt()
+        self._documents.drop_row()
+        if self._settings.sparkplug:
+            self._documents.drop_held()
 
     def feed(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         try:
-            words = payload[:1].isalpha() and any(
-                self._settings.topics.get(name) == topic for name in self._codes
-            )
-            document = (
-                payload[:256].decode(errors="replace")
-                if words
-                else payloads.decode(payload, self._settings.format)
-            )
-            stamp = (
-                payloads.gather(document, self._settings.timestamp) if self._settings.timestamp else ABSENT
-            )
-            # Equal readings are common, so only the broker's flag or an equal timestamp shows a repeat.
-            fingerprint = hash((topic, payload))
-            if (resent or stamp is not ABSENT) and fingerprint in self._recent:
-                self._counters.counts["repeated"] += 1
-                return []
-            self._recent.append(fingerprint)
-            return (
-                self._gather(topic, document, now)
-                if self._settings.topics
-                else [self._read(document, stamp, now)]
-            )
+            document = self._decode(topic, payload)
         except PayloadError as error:
-            self._counters.fault("malformed", f"{topic[:80]!a}: {error}")
-            self._clock.interrupt()
+            return self._refuse(topic, error)
+        return self.take(topic, document, hash((topic, payload)), now, resent)
+
+    def take(
+        self,
+        topic: str,
+        document: Any,
+        fingerprint: int,
+        now: float,
+        resent: bool = False,
+        historical: bool = False,
+    ) -> list[Block]:
+        """A message that is already decoded."""
+        # Equal readings are common, so only the broker's flag or an equal timestamp shows a repeat.
+        if (resent and fingerprint in self._recent) or (
+            self._documents.timed and ~fingerprint in self._recent
+        ):
+            self._counters.counts["repeated"] += 1
             return []
-
-    def _read(self, document: Any, stamp: Any, now: float) -> Block:
-        found = {name: payloads.gather(document, path) for name, path in self._paths.items()}
-        columns = {name: value for name, value in found.items() if value is not ABSENT}
-        if not columns and len(found) == 1 and _is_bare(document):
-            columns = dict.fromkeys(found, document)
-        if not columns:
-            keys = listing(map(ascii, document)) if isinstance(document, dict) else "no map"
-            raise PayloadError(f"found none of {listing(self._paths.values())}; the payload has {keys}")
-        values = self._table(columns)
-        if self._settings.timestamp is None:
-            return self._clock.stamp(tuple(columns), values, now)
-        stamps = payloads.timestamps(time.time() if stamp in (ABSENT, None) else stamp, len(values))
-        return self._timed(self._clock.stamp(tuple(columns), values, now), stamps)
-
-    def _table(self, columns: dict[str, Any]) -> Floats:
-        for name in self._codes.keys() & columns.keys():
-            found = columns[name]
-            columns[name] = (
-                [self._code(name, item) for item in found]
-                if isinstance(found, list)
-                else self._code(name, found)
-            )
-        return payloads.table(columns)
-
-    def _code(self, channel: str, value: Any) -> Any:
         try:
-            return self._codes[channel](value.strip()) if isinstance(value, str) else value
-        except EdgeError as error:  # the readings beside it are still good
-            self._counters.fault("malformed", str(error))
-            return None
-
-    def _timed(self, arrived: Block, stamps: Floats) -> Block:
-        """The sender's own times. One for a whole block is that of its first row."""
-        rate_hz = self._settings.rate_hz
-        step_s = 1 / rate_hz if rate_hz else 0.0
-        times_s = stamps + step_s * np.arange(len(arrived)) if len(stamps) == 1 else stamps
-        gap = arrived.gap
-        if self._next_s is not None and rate_hz:
-            gap = abs(times_s[0] - self._next_s) > max(0.5 * len(arrived) * step_s, 0.002)
-        self._next_s = times_s[-1] + step_s
-        return replace(arrived, times_s=times_s, epoch_s=0.0, gap=bool(gap))
-
-    def _gather(self, topic: str, document: Any, now: float) -> list[Block]:
-        """A row is complete when every channel has come, or when one comes a second time."""
-        settings = self._settings
-        arrived = {}
-        for name, path in self._paths.items():
-            if topic_matches_sub(settings.topics[name], topic):
-                value = document if _is_bare(document) else payloads.gather(document, path)
-                if value is ABSENT:
-                    raise PayloadError(f"expected a bare number, or a map with {path}")
-                arrived[name] = self._table({name: value})[:, 0]
-        blocks = []
-        sizes = {len(column) for column in (*arrived.values(), *self._gathered.values())}
-        if len({len(column) for column in arrived.values()}) > 1:
-            raise PayloadError("lists of unequal lengths")
-        if self._gathered and (len(sizes) > 1 or arrived.keys() & self._gathered.keys()):
-            blocks.append(self._row(now))
-        self._gathered |= arrived
-        self._held |= {name: (column[-1], now) for name, column in arrived.items()}
-        if len(self._gathered) == len(self._paths):
-            blocks.append(self._row(now))
+            if topics := self._settings.topics:
+                channels = [name for name in self._channels if topic_matches_sub(topics[name], topic)]
+                blocks = self._documents.read_own(document, channels, now) if channels else []
+            else:
+                blocks = self._documents.read(document, now, historical)
+        except PayloadError as error:
+            return self._refuse(topic, error)
+        self._recent.append(~fingerprint if self._documents.stamped else fingerprint)
+        if self._may_be_plain:
+            self._learn_shape(document)
         return blocks
 
-    def _row(self, now: float) -> Block:
-        rows = len(next(iter(self._gathered.values())))
-        held = {n: np.full(rows, v) for n, (v, at) in self._held.items() if now - at < self._settings.hold_s}
-        columns, self._gathered = held | self._gathered, {}
-        names = tuple(name for name in self._paths if name in columns)
-        return self._clock.stamp(names, np.column_stack([columns[name] for name in names]), now)
+    def lose(self, topic: str, now: float) -> list[Block]:
+        """The sender is known to have gone."""
+        blocks = self._documents.blank(now)
+        self._documents.interrupt()
+        return blocks
+
+    def _decode(self, topic: str, payload: bytes) -> Any:
+        """Text by itself stays text where it may be a label, a bit field or hex."""
+        settings = self._settings
+        if len(payload) <= MOST_CHARS and payload[:1] not in b'{["' and settings.format != "msgpack":
+            text = payload.decode(errors="replace").strip()
+            own = [
+                name for name, to in settings.topics.items() if topic_matches_sub(to, topic)
+            ] or self._channels
+            labels = settings.topics and text[:1].isalpha() and any(name in self._codes for name in own)
+            bits = text.isascii() and " " not in text and any(name in settings.bits for name in own)
+            if labels or bits or HEX.fullmatch(text.removeprefix("0x")):
+                return text[:256] if labels else text
+        return payloads.read_payload(payload, "auto" if settings.format == "sparkplug" else settings.format)
+
+    def _refuse(self, topic: str, error: PayloadError) -> list[Block]:
+        self._counters.fault("malformed", f"{topic[:80]!a}: {error}")
+        self._documents.interrupt()
+        return []
+
+    def _learn_shape(self, document: Any) -> None:
+        """Maps like this one, with the same flags and sender, need not be looked into again."""
+        self._plain = []
+        if not (
+            self._documents.plain
+            and isinstance(document, dict)
+            and all(map(document.__contains__, self._paths))
+        ):
+            return
+        if not all(type(document[path]) in (int, float) for path in self._paths):
+            return
+        senders = self._documents.senders
+        telling = [key for key in dict.fromkeys(roles_of(document).telling) if key not in self._paths]
+        watched = [key for key in telling if not senders.only_counts(key)]
+        if any(map(senders.is_watching, watched)):
+            return
+        others = [
+            key
+            for key in dict.fromkeys((*self._others, *document))
+            if key not in watched and key not in self._paths
+        ]
+        if len(others) + len(watched) <= _MOST_PLAIN_KEYS and all(
+            isinstance(k, str) and len(k) < 200 for k in document
+        ):
+            self._others = tuple(key for key in others if key in document or key not in telling)
+            self._usual = tuple(document[key] for key in watched)
+            self._plain = _plain_decoders(self._paths, tuple(watched), self._others, self._settings.format)
 
 
 @functools.lru_cache(64)
-def _plain_decoders(paths: tuple[str, ...], encoding: str) -> list[Callable[[bytes], Any]]:
-    """For a map with one number at each of these keys."""
-    names = {f"c{at}": path for at, path in enumerate(paths)}
+def _plain_decoders(
+    paths: tuple[str, ...], watched: tuple[str, ...], others: tuple[str, ...], encoding: str
+) -> list[Callable[[bytes], Any]]:
+    """For a map with one number at each of `paths`, anything at each of `watched`, and no key beyond `others`."""
+    names = {f"c{at}": key for at, key in enumerate((*paths, *watched, *others))}
+    kinds: list[tuple[Any, ...]] = [(float,)] * len(paths) + [(Any,)] * len(watched)
+    kinds += [(msgspec.Raw, msgspec.Raw())] * len(others)
+    fields: Any = [(name, *kind) for name, kind in zip(names, kinds, strict=True)]
     try:
-        row = msgspec.defstruct("Row", [(name, float) for name in names], rename=names)
+        row = msgspec.defstruct("Row", fields, rename=names, forbid_unknown_fields=True)
         decoders = {"json": msgspec.json.Decoder(row).decode, "msgpack": msgspec.msgpack.Decoder(row).decode}
     except ValueError:  # a name that msgspec cannot take, or takes only once, goes the slow way
         return []
     return [decode for name, decode in decoders.items() if encoding in ("auto", name)]
-
-
-def _is_bare(document: Any) -> bool:
-    return not isinstance(document[0] if isinstance(document, list) and document else document, (dict, list))

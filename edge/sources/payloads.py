@@ -1,20 +1,21 @@
-"""MQTT payloads, JSON or msgpack, turned into readings."""
+"""Payloads, turned into maps and lists, and those into numbers."""
 
 import json
 import math
-from datetime import UTC, datetime
+import re
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from edge.samples import LARGEST_READING, Floats, epoch_seconds
+from edge.samples import LARGEST_READING, Floats
 
 MAX_PAYLOAD_BYTES = 1 << 20
 MAX_VALUES = 1 << 19  # rows times channels, once single values are repeated down a block
 
 ABSENT = object()
-_LAST_DATE_S = 1e11
+
+_INFLUX = re.compile(rb"\s*(#[^\n]*\n\s*)*+[^\s{\[\"][^\n=]*+=")
 
 
 class PayloadError(ValueError):
@@ -40,6 +41,33 @@ def decode(payload: bytes, encoding: str) -> Any:
         raise PayloadError(f"a payload that is not valid {encoding}: {payload[:40]!r}") from None
 
 
+def read_payload(payload: bytes, encoding: str) -> Any:
+    """Like `decode`, and also Influx line protocol, and JSON with a map on each line."""
+    try:
+        if encoding != "influx":
+            return decode(payload, encoding)
+    except PayloadError:
+        text = payload.removeprefix(b"\xef\xbb\xbf").strip()
+        if encoding == "msgpack" or len(payload) > MAX_PAYLOAD_BYTES:
+            raise
+        if text.startswith(b"{") and b"\n" in text:
+            return decode(
+                b"[" + re.sub(rb"\}\s*\n\s*\{", b"},{", text)[: MAX_PAYLOAD_BYTES - 2] + b"]", "json"
+            )
+        if encoding == "json" or not is_influx(text):
+            raise
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise PayloadError(f"a payload over the limit of {MAX_PAYLOAD_BYTES} bytes")
+    from edge.sources.influx import read_lines  # its patterns take a while to compile
+
+    return read_lines(payload.decode("utf-8-sig", errors="replace"))
+
+
+def is_influx(payload: bytes) -> bool:
+    """By its start, of a payload that is neither JSON nor msgpack."""
+    return payload[:1].isascii() and _INFLUX.match(payload[:4096]) is not None
+
+
 def find(document: Any, path: str) -> Any:
     """The value at `a.b.0`, or ABSENT. A key that itself holds dots is tried first."""
     if isinstance(document, dict) and path in document:
@@ -47,20 +75,11 @@ def find(document: Any, path: str) -> Any:
     for part in path.split("."):
         if isinstance(document, dict) and part in document:
             document = document[part]
-        elif isinstance(document, list) and part.isdecimal() and int(part) < len(document):
+        elif isinstance(document, list) and part.isdecimal() and len(part) < 10 and int(part) < len(document):
             document = document[int(part)]
         else:
             return ABSENT
     return document
-
-
-def gather(document: Any, path: str) -> Any:
-    """Like `find`, and a list of maps gives one value from each."""
-    if isinstance(document, list) and document and isinstance(document[0], dict):
-        values = [find(row, path) for row in document]
-        if any(value is not ABSENT for value in values):
-            return [None if value is ABSENT else value for value in values]
-    return find(document, path)
 
 
 def table(columns: dict[str, Any]) -> Floats:
@@ -87,25 +106,12 @@ def table(columns: dict[str, Any]) -> Floats:
 
 
 def timestamps(found: Any, rows: int) -> Floats:
-    """Unix seconds from a number, an ISO 8601 text (UTC unless it says otherwise), or one for each row."""
-    items = found if isinstance(found, list) else [found]
-    if isinstance(found, list) and len(items) != rows:
-        raise PayloadError(f"{len(items)} timestamps for {rows} rows")
-    seconds = epoch_seconds(np.array([_moment(item) for item in items]))
-    if not (np.abs(seconds) < _LAST_DATE_S).all():
-        raise PayloadError(f"a timestamp that is not a time: {str(items[0])[:40]!r}")
-    return seconds
+    """Unix seconds from one time, or from one for each row."""
+    from edge.sources.stamps import Stamps
 
-
-def _moment(item: Any) -> float:
-    number = _number("the timestamp", item)
-    if isinstance(item, str) and math.isnan(number):
-        try:
-            moment = datetime.fromisoformat(item)
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-        except (ValueError, OverflowError):
-            pass
-    return number
+    if isinstance(found, list) and len(found) != rows:
+        raise PayloadError(f"{len(found)} timestamps for {rows} rows")
+    return Stamps().many(found if isinstance(found, list) else [found])
 
 
 def _number(name: str, value: Any) -> float:

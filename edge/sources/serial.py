@@ -5,6 +5,7 @@ import logging
 import os
 import select
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,13 +13,16 @@ import serial
 from msgspec import Meta
 
 from edge.errors import SettingError
-from edge.sources.base import Context, SourceSettings, ThreadedSource
+from edge.sources.base import Context, ThreadedSource
 from edge.sources.frames import FrameReader
 from edge.sources.lines import LineReader
+from edge.sources.named import NamedSettings
+from edge.sources.port_users import locked, other_users
 
 _RETRY_S = 0.5
 # A port that speaks this soon after it is opened was in the middle of something.
 _MIDSTREAM_S = 0.02
+_LOOK_AROUND_S = 15.0  # between searches for other programs on the port
 _READ_BYTES = 1 << 16
 # Waking for every USB packet would cost more than the monitors do. So the reader naps until the
 # next window is due; for a moment if that cannot be known; and not at all if the port's buffer is filling.
@@ -29,19 +33,37 @@ _FILLING_BYTES = 3500  # of a terminal's 4,096
 OPEN_ADVICE = {
     errno.EACCES: "; is this user in the dialout group?",
     errno.EAGAIN: "; another program has the port",
+    errno.EBUSY: "; another program has the port",
     errno.ENOENT: "; is it plugged in?",
 }
 
 
-class SerialSettings(SourceSettings, frozen=True, kw_only=True):
+class SerialSettings(NamedSettings, frozen=True, kw_only=True):
     port: Path
     baud: Annotated[int, Meta(ge=50, le=20_000_000)] = 115_200
-    format: Literal["csv", "frames"] = "csv"
+    format: Literal["csv", "json", "frames"] = "csv"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.channels:
             raise SettingError("channels", "is missing; name each value that the device sends, in order")
+
+    @property
+    def may_send_codes(self) -> bool:
+        return super().may_send_codes and self.format != "frames"
+
+    def idle_keys(self, each_asset: bool) -> dict[str, str]:
+        idle = super().idle_keys(each_asset)
+        if self.format == "frames":
+            given = [
+                key
+                for key in ("fields", "select", "timestamp", "zone", "hold_s", "good", "bits")
+                if getattr(self, key)
+            ]
+            idle |= dict.fromkeys(
+                given + ["quality"] * (self.quality is not True), "frames hold only numbers"
+            )
+        return idle
 
 
 class SerialSource(ThreadedSource):
@@ -51,15 +73,21 @@ class SerialSource(ThreadedSource):
         super().__init__(name, settings, context)
         self._settings = settings
         self._windows = context.windows
-        self._row_bytes = 0.0
+        self._row_bytes = self._look_at = 0.0
         self._rows = 0  # since the last gap, where windows begin
-        reader = LineReader if settings.format == "csv" else FrameReader
-        self._reader = reader(settings.channels, settings.rate_hz, self.counters)
+        self._reader = (
+            FrameReader(settings.channels, settings.rate_hz, self.counters)
+            if settings.format == "frames"
+            else LineReader(settings.channels, settings.rate_hz, self.counters, settings, context.codes)
+        )
 
     def _read(self) -> None:
         while not self._stopping.is_set():
             try:
-                with serial.Serial(str(self._settings.port), self._settings.baud, exclusive=True) as port:
+                with (
+                    serial.Serial(str(self._settings.port), self._settings.baud, exclusive=True) as port,
+                    locked(port.fileno()),
+                ):
                     self._listen(port.fileno())
             except Exception as error:  # noqa: BLE001 - drivers raise SerialException, OSError, termios.error...
                 code = getattr(error, "errno", None)
@@ -74,11 +102,10 @@ class SerialSource(ThreadedSource):
         self._connected = True
         self.counters.throttle.report("open", f"reading {self._settings.port}", logging.INFO)
         while not self._stopping.is_set():
-            if not select.select([descriptor], [], [], 0.25)[0]:
+            if time.monotonic() >= self._look_at:
+                self._look_around()
+            if not select.select([descriptor], [], [], 0.25)[0] or not (data := self._read_some(descriptor)):
                 continue
-            data = os.read(descriptor, _READ_BYTES)
-            if not data:
-                raise EOFError("the device has gone")
             # The rest of a window that is nearly here, or of a flood, is worth a short wait.
             enough = _READ_BYTES if len(data) >= _FILLING_BYTES else self._rows_to_go() * self._row_bytes
             deadline = time.monotonic() + _LONGEST_WAIT_S
@@ -86,13 +113,34 @@ class SerialSource(ThreadedSource):
                 len(data) < enough
                 and select.select([descriptor], [], [], max(deadline - time.monotonic(), 0))[0]
             ):
-                if not (more := os.read(descriptor, _READ_BYTES)):
+                if not (more := self._read_some(descriptor, ending=False)):
                     break
                 data += more
             now = time.monotonic()
             self._take(data, now)
             if len(data) < _FILLING_BYTES and (nap_s := now + self._nap_s() - time.monotonic()) > 0:
                 time.sleep(nap_s)
+
+    def _read_some(self, descriptor: int, ending: bool = True) -> bytes:
+        """Once `select` has found bytes. With `ending`, EOFError if it found the end."""
+        with suppress(BlockingIOError):
+            if data := os.read(descriptor, _READ_BYTES):
+                return data
+        watch = select.poll()
+        watch.register(descriptor, 0)
+        if not watch.poll(0):
+            self.counters.complain("taken", f"another program is taking bytes from {self._settings.port}")
+        elif ending:
+            raise EOFError("the device has gone")
+        return b""
+
+    def _look_around(self) -> None:
+        self._look_at = time.monotonic() + _LOOK_AROUND_S
+        if users := other_users(self._settings.port):
+            text = f"{self._settings.port} is also open in {users}; another program on it takes readings away"
+            self.counters.complain("shared", text, lasting=True)
+        else:
+            self.counters.settle("shared")
 
     def _take(self, data: bytes, now: float) -> None:
         blocks = self._reader.feed(data, now)

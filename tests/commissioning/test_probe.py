@@ -2,6 +2,7 @@
 
 import grp
 import itertools
+import json
 import os
 import pwd
 import select
@@ -13,6 +14,7 @@ import threading
 import tomllib
 import tty
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 
 import msgpack
 import numpy as np
@@ -23,6 +25,8 @@ from hypothesis import strategies as st
 
 from edge.commissioning import ports
 from edge.commissioning.port_probe import BAUDS
+from edge.commissioning.proposal import propose
+from edge.commissioning.spelling import source_table
 from edge.commissioning.stream import recognise
 from edge.commissioning.survey import MOST_TOPICS, Survey
 from edge.settings import MAX_CHANNELS
@@ -31,6 +35,7 @@ from edge.simulate.motor import Motor
 from firmware_bridge import Frame, encode
 from tests.support.files import write
 from tests.support.live import MOSQUITTO, Broker
+from tests.support.readers import Reader
 
 ESCAPE = "\x1b]0;owned\x07\x9b2J\u202e"
 
@@ -286,3 +291,66 @@ def test_any_payload_is_counted(payload):
     survey = Survey()
     survey.note("t", payload, False, 0.0)
     assert survey.topics["t"].messages == 1 and all(path.isprintable() for path in survey.topics["t"].paths)
+
+
+def proposed(messages, topic="t"):
+    """The notes on some messages, and what a source reads of them with the table that is proposed."""
+    survey, payloads = Survey(), [m if isinstance(m, bytes) else json.dumps(m).encode() for m in messages]
+    for at, payload in enumerate(payloads):
+        survey.note(topic, payload, False, at)
+    keys, notes = propose(survey.topics[topic])
+    table = tomllib.loads(source_table("s", keys))["sources"]["s"]
+    reader = Reader(tuple(table["channels"]), **table)
+    return " ".join(notes), [row for payload in payloads for row in reader(payload)], table
+
+
+T = 1_700_000_000
+
+
+@pytest.mark.parametrize(
+    ("make", "last", "note"),
+    [
+        (
+            lambda n: [
+                {"id": f"L.{k}", "v": v, "q": n > 0, "t": T + n}
+                for k, v in (("x", n), ("y", 7))[:: n % 2 or -1]
+            ],
+            {"x": 3, "y": 7},
+            "",
+        ),
+        (lambda n: {"rows": [{"x": 2 * n + at, "ts": T + 2 * n + at} for at in (0, 1)]}, {"x": 7}, ""),
+        (lambda n: f"m,k=v x={n}i {T + n}".encode(), {"x": 3}, ""),
+        (lambda n: {"x": {"value": n, "ts": T + n}, "t": 20.5}, {"x": 3, "t": 20.5}, ""),
+        (lambda n: {"i": [n, 5, 6]}, {"i_0": 3, "i_1": 5, "i_2": 6}, "cannot tell whether"),
+        (lambda n: {"i": [n, 5, 6], "ts": [T + 3 * n + at for at in range(3)]}, {"i": 6}, ""),
+        (lambda n: {"id": 8 + n % 2, "x": n}, {"x": 2}, "several machines, whose id is 8, 9"),
+        (lambda n: {"x": f"{255 + n:04X}"}, {"x": 258}, "hex text"),
+        (lambda n: {"x": 327.67 if n == 2 else 20 + n}, {"x": 23}, "327.67"),
+    ],
+)
+def test_a_proposed_table_is_right_or_says_what_it_cannot_tell(make, last, note):
+    notes, rows, _ = proposed(map(make, range(4)))
+    assert rows[-1] == last
+    assert note in notes if note else not notes
+
+
+def test_a_zone_is_proposed_for_local_times():
+    local = datetime.now(UTC).replace(tzinfo=None) + timedelta(hours=5.5)
+    assert (
+        proposed([{"x": 1, "Time": local.isoformat()}])[2].items()
+        >= {"timestamp": "Time", "zone": "+05:30"}.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        (b"Oil: 5 C\r\nRms: 2 mm/s\r\n", {}),
+        (b"Oil=5 Rms=2\nRms=2 Oil=5\n", {}),
+        (b'{"Oil": 5, "fan": {"Rms": 2}}\n', {"fields": {"Rms": "fan.Rms"}}),
+    ],
+)
+def test_named_lines_are_recognised(text, keys):
+    found = recognise([(0.1 * tick, text) for tick in range(1, 9)])
+    assert (found.channels, found.keys, found.faults) == (("Oil", "Rms"), keys, {})
+    assert (found.values == [5, 2]).all()

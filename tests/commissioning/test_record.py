@@ -144,3 +144,12 @@ def test_a_full_disk_keeps_the_rows_before_it(tmp_path):
     assert done.returncode == 2 and "cannot be written" in done.stderr and "Traceback" not in done.stderr
     assert f"{len(read(tmp_path / 'out.csv', 'x')[0]):,} rows" in done.stdout
     assert (tmp_path / "out.csv").read_text().endswith("\n")
+
+
+def test_a_key_with_no_effect_is_a_warning_and_a_problem_is_printed(plant, edge):
+    plant.configure(CAPACITY.replace('topic = "lab/cell"', 'topic = "lab/cell"\nmax_assets = 3'))
+    checked = edge("check", plant.config)
+    assert checked.code == 0 and "sources.lab.max_assets has no effect" in checked.out
+    recorder = start(plant, "lab", "cell.csv", "--rows", 1)
+    plant.scada.send("lab/cell", {"cycle": 1, "capacity_ah": "00C8"})
+    assert "Problem: capacity_ah is missing" in finish(recorder)

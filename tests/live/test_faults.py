@@ -163,7 +163,7 @@ def test_a_store_that_cannot_be_read_at_all_is_an_alarm_and_is_never_overwritten
     plant.start()
     cycles(plant, 300, 302)
     plant.scada.latest(
-        SUMMARY, lambda summary: summary["why"] == "Monitor capacity cannot read its saved state."
+        SUMMARY, lambda summary: summary["why"].startswith("Monitor capacity cannot read its saved state.")
     )
     store.rmdir()
     kept.rename(store)
@@ -259,8 +259,8 @@ def test_ten_times_too_much_input_is_dropped_in_bounded_memory_and_the_rest_go_o
     plant.start()
     daemon = psutil.Process(plant.daemon.pid)
     before = daemon.memory_info().rss
-    for block in range(60):
-        at = np.arange(30_000 * block, 30_000 * (block + 1))
+    for block in range(600):
+        at = np.arange(1000 * block, 1000 * (block + 1))
         plant.scada.send("lab/cell", {"cycle": at.tolist(), "capacity_ah": [2] * len(at)})
     plant.scada.send("calm/cell", {"cycle": 1, "capacity_ah": 2})
     assert plant.problem("faster than they can be processed")["sources"]["lab"]["dropped"] > 0

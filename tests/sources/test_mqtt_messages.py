@@ -1,31 +1,11 @@
 import json
 
 import msgpack
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.settings import read_settings
-from edge.sources.base import Counters
-from edge.sources.messages import MessageReader, MqttSettings
-
-
-class Reader:
-    def __init__(self, wanted=("a", "b"), **keys):
-        self.counters = Counters("test")
-        table = {"kind": "mqtt", **({} if "topics" in keys else {"topic": "t"}), **keys}
-        self.reader = MessageReader(read_settings(table, MqttSettings, "source"), wanted, self.counters, {})
-
-    def blocks(self, payload, topic="t", now=0.0, resent=False):
-        payload = payload if isinstance(payload, bytes) else json.dumps(payload).encode()
-        return self.reader.collect(topic, payload, now, resent) + self.reader.flush(now)
-
-    def __call__(self, *arguments, **options):
-        blocks = self.blocks(*arguments, **options)
-        return [
-            dict(zip(block.channels, row, strict=True)) for block in blocks for row in block.values.tolist()
-        ]
+from tests.support.readers import Reader
 
 
 @pytest.mark.parametrize(
@@ -53,9 +33,7 @@ def test_nested_fields_by_path():
 
 
 def test_null_and_words_are_missing_and_absent_channels_are_left_out():
-    (row,) = Reader(("a", "b", "c"))({"a": None, "b": "Bad"})
-    assert list(row) == ["a", "b"]
-    assert np.isnan(list(row.values())).all()
+    assert Reader(("a", "b", "c"))({"a": None, "b": "Bad"}) == [{"a": None, "b": None}]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +63,7 @@ def test_bare_numbers(payload, encoding, value):
         b" " * (2 << 20),
         b"7",
         {"z": 1},
-        {"a": {"v": 1}},
+        {"a": {"x": 1}},
         {"a": [1], "b": [1, 2]},
         {"a": []},
         {"a": [[1]]},
