@@ -11,6 +11,8 @@ from edge.commissioning.sample import Sample, read_sample
 from edge.commissioning.starter import EACH_CHANNEL, KINDS, InitOptions, compose, save
 from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, printable
+from edge.features.vibration import ACCELERATIONS, VELOCITIES
+from edge.monitors.zones import BOUNDARIES_MM_S
 from edge.recordings import Dialect
 from edge.store.models import ModelFiles
 
@@ -40,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     own.add_argument("--strokes", type=int, choices=[2, 4], help="engine (default: 2)")
     own.add_argument("--limit", type=float, metavar="X", help="wear: the reading at failure")
     own.add_argument("--time", metavar="CHANNEL", help="wear: tells the machine's age")
+    own.add_argument("--unit", choices=[*ACCELERATIONS, *VELOCITIES], help="vibration (default: g)")
+    own.add_argument("--rpm", type=speed, help="vibration: the shaft's speed, or the channel that has it")
+    own.add_argument(
+        "--bearing", type=orders, metavar="OUTER,INNER,BALL", help="vibration: defect rates in shaft orders"
+    )
+    own.add_argument("--iso-group", choices=BOUNDARIES_MM_S, help="vibration (default: medium-rigid)")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,6 +58,20 @@ def run(arguments: argparse.Namespace) -> None:
 def span(text: str) -> int | str:
     """A duration, or a number of windows."""
     return int(text) if text.isdecimal() else text
+
+
+def speed(text: str) -> float | str:
+    try:
+        float(text)
+    except ValueError:
+        return text
+    return positive(text)
+
+
+def orders(text: str) -> tuple[float, ...]:
+    if len(parts := text.split(",")) not in (2, 3):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two or three rates, such as 3.585,5.415,4.714")
+    return tuple(map(positive, parts))
 
 
 def _initialise(arguments: argparse.Namespace) -> Iterator[str]:
@@ -87,7 +109,8 @@ def _next_steps(config: ConfigFile, monitor: str, sample: Sample | None) -> Iter
         yield f"It will use {model}, which was already there. Move that away if it is another machine's."
     elif learn := getattr(settings, "learn", None):
         yield f"Keep the machine running and healthy while it learns (learn = {learn}); verdicts follow."
-        yield "A load that it has not seen will raise an alarm, so then set learn to cover them all."
+        if not settings.features.conditions:
+            yield "A load that it has not seen will raise an alarm, so then set learn to cover them all."
     if sample:
         file = shlex.join([str(sample.path), *["--columns", ",".join(sample.columns)] * bool(sample.columns)])
         if settings.learns:

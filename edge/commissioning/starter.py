@@ -1,4 +1,4 @@
-"""Writes a first config for one of four kinds of machine, from the templates beside this file."""
+"""Writes a first config for one of five kinds of machine, from the templates beside this file."""
 
 import os
 import re
@@ -17,6 +17,7 @@ from edge.commissioning.spelling import source_table, toml_line
 from edge.config import ConfigFile
 from edge.errors import EdgeError, listing, suggest
 from edge.monitors.sensors import MOST_SENSORS
+from edge.monitors.zones import BOUNDARIES_MM_S, IsoGroup
 from edge.samples import Floats
 from edge.store.models import ModelFiles
 
@@ -26,6 +27,16 @@ _NO_PORT = "/dev/serial/by-id/usb-YOUR-DEVICE"
 _LEAST_WAVEFORM_HZ = 200.0  # four samples to a mains cycle; slower readings are RMS values
 _WINDOW_S = 0.2  # ten mains cycles or so
 _OFF_SHARE = 0.05  # of the sample's level
+_PHASES = 3
+_LEARNS_LOADS = """\
+# It takes this much running time as healthy, and then judges. A load that it did not see in that time
+# will be "unknown", so once it works, set a span that covers every usual load, such as "1d"."""
+_KNOWS_LOADS = """\
+# It takes this much running time as healthy, and then judges. A new load or speed is no fault. The supply's
+# own unbalance changes through the day, so once it works, set a span such as "1d"."""
+_SPEED = re.compile(r"rpm|speed|tach", re.IGNORECASE)
+_VIBRATION = re.compile(r"acc|vib|vel|^a?_?[xyz]$|^(de|fe|nde)(_|$)", re.IGNORECASE)
+_EXAMPLE_BEARING = {"outer": 3.585, "inner": 5.415, "ball": 4.714}
 _PULSE = re.compile(r"pulse|tdc|trig|tach|key.?ph|\bcam|index", re.IGNORECASE)
 _ENCODER = re.compile(r"enc|teeth|tooth", re.IGNORECASE)
 
@@ -49,6 +60,10 @@ class InitOptions:
     strokes: int | None = None
     limit: float | None = None
     time: str | None = None
+    unit: str | None = None
+    rpm: float | str | None = None
+    bearing: tuple[float, ...] | None = None
+    iso_group: IsoGroup | None = None
 
 
 @dataclass
@@ -97,9 +112,18 @@ def _motor(draft: Draft) -> None:
     draft.watched = draft.sent
     rate_hz = draft.rate_hz or 0.0
     waveform = rate_hz >= _LEAST_WAVEFORM_HZ
-    if waveform:
-        features = {"kind": "ar", "order": 2, "window": min(max(round(_WINDOW_S * rate_hz), 100), 65_536)}
-        draft.set("features", features, "ten mains cycles or so to a window")
+    window = min(max(round(_WINDOW_S * rate_hz), 100), 65_536)
+    draft.lines["learning"] = _LEARNS_LOADS
+    if waveform and len(draft.sent) <= _PHASES:
+        draft.set("features", {"kind": "motor", "window": window}, "unbalance, distortion and rotor bars")
+        draft.lines["learning"] = _KNOWS_LOADS
+    elif waveform:
+        draft.set(
+            "features", {"kind": "ar", "order": 2, "window": window}, "ten mains cycles or so to a window"
+        )
+        draft.guesses.append(
+            "With only the phase currents in --channels, a new load or speed would be no fault."
+        )
     else:
         draft.set("features", {"kind": "rows"}, "too slow for a waveform, so each row is judged as it is")
     seen = [readings for name in draft.sent if len(readings := draft.readings(name))]
@@ -195,7 +219,55 @@ def _wear(draft: Draft) -> None:
     draft.guesses.append(f"limit is {limit:g}, a placeholder. Remaining life means nothing until you set it.")
 
 
+def _vibration(draft: Draft) -> None:
+    options = draft.options
+    rpm = options.rpm or next(filter(_SPEED.search, draft.sent), None)
+    if isinstance(rpm, str) and rpm not in draft.sent and not (options.channels or options.sample):
+        draft.sent = (*draft.sent, rpm)
+    speed = draft.chosen("--rpm", rpm) if isinstance(rpm, str) else None
+    others = tuple(name for name in draft.sent if name != speed and not _SPEED.search(name))
+    draft.watched = others if options.channels else tuple(filter(_VIBRATION.search, others)) or others
+    if left_out := [name for name in draft.sent if name not in (*draft.watched, speed)]:
+        draft.guesses.append(f"It takes {listing(left_out)} not to be vibration.")
+    draft.set("unit", options.unit or "g", 'or "mg", "m/s2", "mm/s", "in/s"')
+    if options.unit is None:
+        draft.guesses.append('unit is "g"; velocity is wrong unless the readings are in it.')
+    about = "turns a minute, or the channel that has them"
+    if rpm:
+        draft.set("rpm", rpm, about)
+    else:
+        draft.offer("rpm", 1480, about)
+    if options.bearing:
+        if not rpm:
+            raise EdgeError("--bearing needs --rpm, the shaft's speed or the channel that has it")
+        draft.set("bearing", dict(zip(_EXAMPLE_BEARING, options.bearing, strict=False)))
+    else:
+        draft.offer("bearing", _EXAMPLE_BEARING, "set yours")
+        draft.guesses.append("No bearing defect is looked for until you set `bearing` and `rpm`.")
+    group = options.iso_group or "medium-rigid"
+    draft.set("iso_group", group)
+    if options.iso_group is None:
+        draft.guesses.append(f"iso_group is {group}, the strictest: 15 to 300 kW on rigid mounts.")
+    draft.set("limit", BOUNDARIES_MM_S[group][-1], "mm/s")
+    level = min(
+        (float(seen.std()) for name in draft.watched if len(seen := draft.readings(name))), default=0.0
+    )
+    # A sample may be of a damaged bearing, twenty times as loud as a sound one, so this is only offered.
+    draft.offer("off_below", float(f"{_OFF_SHARE * level:.2g}") or 0.005, "between stopped and running")
+
+
 KINDS = {
+    "vibration": Kind(
+        "A bearing and the machine on it, from an accelerometer.",
+        "bearing",
+        "fan-1",
+        "probe",
+        ("acc",),
+        _vibration,
+        ("unit", "rpm", "bearing", "iso_group"),
+        format="frames",
+        rate_hz=12_800.0,
+    ),
     "motor": Kind(
         "An electric motor, from its current.",
         "winding",
@@ -248,7 +320,7 @@ def compose(name: str, options: InitOptions) -> tuple[str, list[str]]:
     for other, its in KINDS.items():
         for flag in its.flags:
             if getattr(options, flag) is not None and flag not in kind.flags:
-                raise EdgeError(f"--{flag} is for a kind such as {other}, not for {name}")
+                raise EdgeError(f"--{flag.replace('_', '-')} is for a kind such as {other}, not for {name}")
     named = options.channels or (sample.channels if sample else ())
     roles = [role for role in (options.pulse, options.encoder) if role]
     usual = [channel for channel in kind.channels if not (channel == "pulse" and options.pulse)]

@@ -379,6 +379,8 @@ class Vibration(Monitor):
             notes.append("there is hardly any vibration: the machine is stopped, or the sensor has come off")
         if self._velocity >= 0 and (rate_hz := self._latest.item(0, figure.RATE_HZ)) < 2 * BAND_HZ[1]:
             notes.append(self._settings.shortfalls(rate_hz, 0.0)[0])
+        if not (self._bearing or self._settings.iso_group):
+            notes.append("with neither bearing nor iso_group set, it measures and does not judge")
         shaft_hz, seconds = self._latest[0, [figure.SHAFT_HZ, figure.SECONDS]].tolist()
         if self._bearing and not self._trouble and (hidden := self._bearing.hidden(shaft_hz * seconds)):
             lines = " or ".join(name.replace("_", " ") for name in hidden)

@@ -12,6 +12,7 @@ import numpy as np
 from edge.samples import Floats
 from edge.simulate import engine, fleet, turbine
 from edge.simulate.cable import Cable
+from edge.simulate.fan import Fan
 from edge.simulate.motor import PHASES, Motor
 from edge.simulate.oil import Oil
 from firmware_bridge import Frame, encode
@@ -24,23 +25,30 @@ _OIL_SAMPLE_H = 8.0
 # When each scene starts, the machine, its condition from then on, and what the user is told.
 _SCENES = (
     (0.0, "turbine", "normal", "all is well"),
+    (
+        2.0,
+        "fan",
+        "outer_race",
+        "the fan's bearing spalls, on its outer race: its monitor has had no training",
+    ),
     (4.0, "motor", "short_a", "the pump's phase A shorts: a fault that its monitor was trained on"),
     (7.0, "engine", "small_leak", "the engine's exhaust valve starts to leak"),
     (10.0, "motor", "normal", "the pump's winding is repaired"),
     (12.0, "turbine", "offset", "the turbine's thermocouple exhaust_2 starts to read 25 degrees high"),
     (15.0, "motor", "bearing", "the pump's bearing breaks up: a fault that its monitor has never seen"),
     (18.0, "engine", "large_leak", "the valve burns through"),
-    (22.0, "motor", "normal", "the bearing is replaced"),
+    (20.0, "fan", "normal", "the fan's bearing is replaced"),
+    (22.0, "motor", "normal", "the pump's bearing is replaced"),
     (25.0, "engine", "normal", "the valve is replaced"),
 )
 
 
 class Plant:
-    def __init__(self, folder: Path, url: str) -> None:
+    def __init__(self, folder: Path, url: str, with_fan: bool = True) -> None:
         self.config = folder / "demo.toml"
-        self.config.write_text(
-            files("edge.simulate").joinpath("demo.toml").read_text().replace("BROKER", url)
-        )
+        text = files("edge.simulate").joinpath("demo.toml").read_text("utf-8").replace("BROKER", url)
+        self.config.write_text(text if with_fan else text.partition("[sources.fan]")[0], "utf-8")
+        self._fan = Fan(seed=1) if with_fan else None
         self.cables = Cable(folder / "ttyMOTOR"), Cable(folder / "ttyENGINE")
         self._folder = folder
         self._motor, self._engine, self._turbine = (
@@ -49,7 +57,7 @@ class Plant:
             turbine.Turbine(seed=1),
         )
         self._compressor = fleet.compressor(seed=100)
-        self._conditions = dict.fromkeys(("motor", "engine", "turbine"), "normal")
+        self._conditions = dict.fromkeys(("motor", "engine", "turbine", "fan"), "normal")
         self._ticks = 0
 
     def training(self) -> Iterator[list[str]]:
@@ -97,7 +105,11 @@ class Plant:
                 encode(Frame(counts, self._ticks, round(self._ticks * _TICK_S * 1e6), len(block) / _TICK_S))
             )
 
-    def _readings(self, tick: int) -> Iterator[tuple[str, dict[str, float]]]:
+    def _readings(self, tick: int) -> Iterator[tuple[str, dict[str, Any]]]:
+        if self._fan is not None:
+            defect = self._conditions["fan"]
+            wave = self._fan.run(round(_TICK_S * self._fan.rate_hz), None if defect == "normal" else defect)
+            yield "plant/fan-5", {"acc": wave[:, 0].round(4).tolist()}
         if tick % 4 == 0:
             reading = dict(zip(turbine.SENSORS, self._turbine.run(1)[0][0].tolist(), strict=True))
             reading["exhaust_2"] += 25 * (self._conditions["turbine"] == "offset")

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from edge.commissioning.spelling import source_table
 from edge.commissioning.starter import KINDS
 from edge.simulate.engine import Engine
+from edge.simulate.fan import Fan
 from edge.simulate.motor import Motor
 from edge.simulate.oil import Oil
 from edge.simulate.turbine import SENSORS, Turbine
@@ -45,7 +46,7 @@ def init(edge, tmp_path):
     ],
 )
 def test_each_kind_is_sound_on_each_source(init, kind, flags, key):
-    source, monitor = init(kind, *flags)
+    source, monitor, *_ = init(kind, *flags)
     assert key in source and set(monitor["channels"]) <= set(source.get("channels") or source["topics"])
 
 
@@ -74,6 +75,10 @@ def test_a_config_is_replaced_only_by_force_and_by_a_sound_one(edge, tmp_path, m
         (["motor", "--sample", "none.csv"], "none.csv"),
         (["engine", "--channels", "a,b"], "--pulse"),
         (["engine", "--channels", "a,b", "--pulse", "c"], "not a channel"),
+        (["vibration", "--bearing", "3.585,5.415"], "--bearing needs --rpm"),
+        (["vibration", "--rpm", 1500, "--bearing", "107,162"], "in shaft orders"),
+        (["vibration", "--rate", 10], "needs a waveform"),
+        (["motor", "--iso-group", "large-rigid"], "--iso-group is for a kind such as vibration"),
         (["wear", "--limit", "nan"], "finite"),
         (["wear", "none/edge.toml"], "cannot be written"),
     ],
@@ -167,6 +172,16 @@ def test_names_stay_text_and_train_finds_them(init, edge, tmp_path):
     assert source["channels"] == monitor["channels"] == names
     assert (source["rate_hz"], monitor["features"]["window"], monitor["off_below"]) == (2000, 400, 0.14)
     assert edge("train", tmp_path / "edge.toml", "winding", tmp_path / "sample.csv").code == 0
+
+
+def test_a_vibration_config_names_the_defect_in_its_sample(init, edge, tmp_path):
+    rows = np.arange(16_000)
+    columns = {"rpm": 0 * rows + 1800, "temp": rows % 3, "acc_x": Fan().run(len(rows), "inner_race")[:, 0]}
+    sample = write_table(tmp_path / "sample.csv", time_s=rows / 8000, **columns)
+    _, monitor, life = init("vibration", "--sample", sample, "--bearing", "3.585,5.415,4.714")
+    assert (monitor["channels"], monitor["rpm"], life["limit"]) == (["acc_x"], "rpm", 4.5)
+    (last,) = edge("replay", tmp_path / "edge.toml", "bearing", sample, "--last").results
+    assert (last["state"], last["zone"]) == ("inner_race", "A")
 
 
 def test_slow_currents_are_not_taken_for_a_waveform(init, tmp_path):
