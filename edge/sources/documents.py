@@ -21,10 +21,11 @@ from edge.sources.payloads import PayloadError
 from edge.sources.quality import Quality
 from edge.sources.rows import PHASES, Cell, Gatherer, Hold, Places, Row, line_up
 from edge.sources.senders import Senders
-from edge.sources.shapes import Reading, Setting, is_bare, tag_of
+from edge.sources.shapes import Reading, Setting, is_bare, roles_of, tag_of
 from edge.sources.stamps import FIRST_DATE_S, Stamps, is_calendar, likely_zone
 
 _MOST_WAITING = 1 << 14  # readings, while it is in doubt whether `id` names their machine
+_NUMBERS = frozenset((int, float))
 _UNSEEN_MESSAGES = 20  # without a channel, before that is a problem
 
 
@@ -64,6 +65,9 @@ class DocumentReader:
         self._hold = Hold(channels, hold_s) if hold_s else None
         self._zone: str | None = None  # that its times seem to be in
         self._places: dict[str, Places] = {}
+        self._simple = bool(settings.timestamp) and not (
+            codes or settings.bits or isinstance(settings.quality, str)
+        )
         self._waiting: list[_Message] = []
         self._unseen, self._messages = set(channels) - set(codes), 0
         self._calendar = self._zone_checked = self._has_stated = False
@@ -92,6 +96,8 @@ class DocumentReader:
         self.plain = self.stamped = False
         if self._settings.select and (document := self.finder.select(document)) is None:
             return []
+        if self._simple and not historical and (blocks := self._read_simple(document, now)) is not None:
+            return blocks
         found = self.finder.find(document, self.paths)
         self._note_unseen(found, document)
         if not found.readings:
@@ -104,7 +110,8 @@ class DocumentReader:
                 f"found none of {listing(self.paths.values())}; the payload has {self.finder.describe(document)}"
             )
         gathers = found.by_name and self._hold is None and tag_of(document) is not None
-        self.senders.note_ids(one.setting.sender for own in found.readings.values() for one in own)
+        self.senders.note_ids(one.setting.sender for one in next(iter(found.readings.values())))
+        self._quality.note(found.flags)
         self._waiting.append(_Message(found, now, gathers, historical))
         if self.senders.in_doubt and sum(map(_size, self._waiting)) <= _MOST_WAITING:
             return []
@@ -115,11 +122,13 @@ class DocumentReader:
         """A message on the topic that these channels have to themselves. Its row is timed on arrival."""
         if self._settings.select and (document := self.finder.select(document)) is None:
             return []
+        if type(document) is float and not self._settings.bits:
+            return self.gather(dict.fromkeys(channels, document), now)
         readings = self.finder.find(document, channels, own_topic=True).readings
         lacking = [self.paths[name] for name in channels if name not in readings]
         if lacking and not (readings and self._hold):
             raise PayloadError(f"expected a bare number, or a map with {lacking[0]}")
-        self.senders.note_ids(one.setting.sender for own in readings.values() for one in own)
+        self.senders.note_ids(one.setting.sender for one in next(iter(readings.values())))
         values = {}
         for name, own in readings.items():
             column = self._values(name, own, now, check_senders=not self.senders.in_doubt)
@@ -146,8 +155,27 @@ class DocumentReader:
 
     def blank(self, now: float) -> list[Block]:
         """The sender has gone: a row of missing readings."""
+        blocks = self._blocks([Row(dict.fromkeys(self.paths), None)], now, False) if self.has_read else []
         self.drop_held()
-        return self._blocks([Row(dict.fromkeys(self.paths), None)], now, False) if self.has_read else []
+        return blocks
+
+    def _read_simple(self, document: Any, now: float) -> list[Block] | None:
+        """A shorter way for the commonest timed message: a number for each channel and the time, and no flag or sender."""
+        if (
+            type(document) is not dict
+            or self._unseen
+            or not self._has_stated
+            or self._clock is None
+            or self._waiting
+        ):
+            return None
+        *values, stamp = map(document.get, (*self.paths.values(), self._settings.timestamp))
+        if not _NUMBERS.issuperset(map(type, (*values, stamp))) or roles_of(document).telling:
+            return None
+        self.stamped = True
+        table = payloads.table(dict(zip(self.paths, values, strict=True)))
+        blocks = self._clock.stamp(tuple(self.paths), table, np.array([self._stamps.one(stamp)]), now)
+        return blocks if self._hold is None else self._held(blocks, self._hold, now)
 
     def _gathered(self, rows: list[Row], now: float) -> list[Block]:
         blocks = [self.arrivals.stamp(*self._table([row]), now) for row in rows]

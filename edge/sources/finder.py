@@ -10,9 +10,11 @@ from edge.sources.base import Counters
 from edge.sources.named import NamedSettings, as_text
 from edge.sources.names import Names
 from edge.sources.payloads import PayloadError
+from edge.sources.quality import Flag
 from edge.sources.shapes import Placed, Reading, Setting, Shapes, is_bare, partition, tag_of
 
 MOST_READINGS = 1 << 17  # of a message, that are looked at one by one
+_TELLING_TAGS = 32
 _PASSED_OVER = (
     5  # messages, before it is a problem that none was selected: other machines may well speak first
 )
@@ -22,6 +24,9 @@ class Found(NamedTuple):
     readings: dict[str, list[Reading]]
     by_name: bool = False  # so the message speaks for itself, and its own times count
     setting: Setting = Setting()  # of the message, for when it holds no channel
+    flags: tuple[
+        Flag, ...
+    ] = ()  # of its first few tags, wanted or not, which show what the sender's codes mean
 
 
 class Finder:
@@ -76,7 +81,8 @@ class Finder:
         if not (found or named) and (own_topic or len(self._paths) == 1):
             lone = [one for one in readings if not one.name or (own_topic and tag_of(document))]
             named = {name: lone for name in sought if len({one.path for one in lone}) == 1}
-        return Found(found | named, not found, readings[-1].setting if readings else setting)
+        flags = tuple(flag for one in readings[:_TELLING_TAGS] for flag in one.setting.flags)
+        return Found(found | named, not found, readings[-1].setting if readings else setting, flags)
 
     def note_at_path(self) -> None:
         self._at_path.update(self._paths)

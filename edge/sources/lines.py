@@ -14,6 +14,7 @@ from edge.sources.bits import looks_like_hex
 from edge.sources.documents import DocumentReader
 from edge.sources.labelled import Labelled
 from edge.sources.labels import split_labels, without_unit
+from edge.sources.line_shape import LineShape
 from edge.sources.named import NamedSettings
 from edge.sources.payloads import PayloadError
 
@@ -48,6 +49,7 @@ class LineReader:
         self._labelled = Labelled(self._documents.paths, counters)
         self._clock, self._texts = self._documents.arrivals, self._documents.texts
         self._idle = [key for key in ("timestamp", "select", "good") if getattr(self._settings, key)]
+        self._shape = LineShape()
         self._partial = ""
         self._skipping = False
         self._part_at = self._wait_s = (
@@ -111,6 +113,9 @@ class LineReader:
                 rows.clear()
 
         for line in lines:
+            if len(line) <= MAX_LINE_BYTES and (row := self._shape.read(line)) is not None:
+                rows.append(row)
+                continue
             try:
                 if len(line) > MAX_LINE_BYTES:
                     raise PayloadError(f"a line of over {MAX_LINE_BYTES} bytes")
@@ -125,6 +130,8 @@ class LineReader:
                         self._documents.in_row or self._settings.hold_s
                     ):
                         rows.append([values[name] for name in self._channels])
+                        if not (self._settings.bits or self._texts.suspects()):
+                            self._shape.learn(line, self._whole_row)
                     else:
                         end_block()
                         blocks += self._gather(values, now)
@@ -133,6 +140,10 @@ class LineReader:
                 self._reject(str(error))
         end_block()
         return blocks
+
+    def _whole_row(self, line: str) -> list[float]:
+        *_, values = {}, *self._values(line)
+        return [values.get(name, math.nan) for name in self._channels]
 
     def _values(self, line: str) -> list[dict[str, float]]:
         """Usually one part of a row, or a whole one."""

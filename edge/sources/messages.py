@@ -41,12 +41,16 @@ class MessageReader:
         self._recent: deque[int] = deque(
             maxlen=_REMEMBERED_MESSAGES
         )  # inverted, if the message had its own time
+        self._on_topic = (
+            functools.lru_cache(len(settings.topics))(self._channels_on) if settings.topics else None
+        )
         self._rows: list[Any] = []
         special = settings.topics or settings.timestamp or settings.hold_s or settings.select or settings.bits
         self._may_be_plain = not (special or codes or isinstance(settings.quality, str))
         self._plain = _plain_decoders(self._paths, (), (), settings.format) if self._may_be_plain else []
         self._others: tuple[str, ...] = ()  # keys of plain maps that say nothing of the readings
         self._usual: tuple[Any, ...] = ()  # the values of those that do
+        self._watched = slice(0)  # where they are in a row
 
     @property
     def has_read(self) -> bool:
@@ -65,10 +69,9 @@ class MessageReader:
                     row = astuple(decoder(payload))
                 except (msgspec.DecodeError, RecursionError, UnicodeError):
                     continue
-                count = len(self._paths)
-                if self._usual and row[count : count + len(self._usual)] != self._usual:
+                if self._usual and row[self._watched] != self._usual:
                     break
-                self._rows.append(row[:count])
+                self._rows.append(row)
                 self._recent.append(hash((topic, payload)))
                 return []
         return self.flush(now) + self.feed(topic, payload, now, resent)
@@ -78,6 +81,8 @@ class MessageReader:
             return []
         rows, self._rows = self._rows, []
         self._documents.note_plain()
+        if (count := len(self._paths)) < len(rows[0]):
+            rows = [row[:count] for row in rows]
         return [self._documents.arrivals.stamp(self._channels, np.array(rows), now)]
 
     def interrupt(self) -> None:
@@ -110,8 +115,8 @@ class MessageReader:
             self._counters.counts["repeated"] += 1
             return []
         try:
-            if topics := self._settings.topics:
-                channels = [name for name in self._channels if topic_matches_sub(topics[name], topic)]
+            if self._on_topic is not None:
+                channels = self._on_topic(topic)
                 blocks = self._documents.read_own(document, channels, now) if channels else []
             else:
                 blocks = self._documents.read(document, now, historical)
@@ -128,14 +133,15 @@ class MessageReader:
         self._documents.interrupt()
         return blocks
 
+    def _channels_on(self, topic: str) -> tuple[str, ...]:
+        return tuple(name for name in self._channels if topic_matches_sub(self._settings.topics[name], topic))
+
     def _decode(self, topic: str, payload: bytes) -> Any:
         """Text by itself stays text where it may be a label, a bit field or hex."""
         settings = self._settings
         if len(payload) <= MOST_CHARS and payload[:1] not in b'{["' and settings.format != "msgpack":
             text = payload.decode(errors="replace").strip()
-            own = [
-                name for name, to in settings.topics.items() if topic_matches_sub(to, topic)
-            ] or self._channels
+            own = self._on_topic(topic) if self._on_topic else self._channels
             labels = settings.topics and text[:1].isalpha() and any(name in self._codes for name in own)
             bits = text.isascii() and " " not in text and any(name in settings.bits for name in own)
             if labels or bits or HEX.fullmatch(text.removeprefix("0x")):
@@ -172,6 +178,7 @@ class MessageReader:
             isinstance(k, str) and len(k) < 200 for k in document
         ):
             self._others = tuple(key for key in others if key in document or key not in telling)
+            self._watched = slice(len(self._paths), len(self._paths) + len(watched))
             self._usual = tuple(document[key] for key in watched)
             self._plain = _plain_decoders(self._paths, tuple(watched), self._others, self._settings.format)
 

@@ -44,7 +44,7 @@ class _Scheme:
         self.proven = False  # else it is only the first that came
         self.worded = False  # it has used a word that is known to be good
         self.no_flag = False  # its numbers are a measurement, such as a radio's signal
-        self.reading: Any = None  # that came with the first code
+        self.readings: dict[str, Any] = {}  # each channel's first with that code
 
 
 class Quality:
@@ -71,6 +71,18 @@ class Quality:
                 value = [None] * len(value)
         return value
 
+    def note(self, flags: Iterable[Flag]) -> None:
+        """Those of other readings. One 192 shows that the codes are OPC DA's."""
+        for key, said, weight in flags:
+            if said == 192 and weight == Weight.CERTAIN:
+                scheme = self._scheme(key)
+                scheme.good, scheme.proven = 192, True
+
+    def _scheme(self, key: str) -> _Scheme:
+        if key not in self._schemes and len(self._schemes) >= _MOST_KEYS:
+            self._schemes.clear()
+        return self._schemes.get(key) or self._schemes.setdefault(key, _Scheme())
+
     def _is_good(self, channel: str, flag: Flag, value: Any) -> bool:
         key, said, weight = flag
         if isinstance(said, dict):  # OPC UA's status code
@@ -84,9 +96,7 @@ class Quality:
         word = _word(said)
         if self._good and weight >= Weight.LIKELY:
             return word in self._good
-        if key not in self._schemes and len(self._schemes) >= _MOST_KEYS:
-            self._schemes.clear()
-        scheme = self._schemes.get(key) or self._schemes.setdefault(key, _Scheme())
+        scheme = self._scheme(key)
         if _CODE.fullmatch(word):
             return self._is_good_code(channel, flag, int(word, 16 if "x" in word else 10), scheme, value)
         if _BAD.match(word):
@@ -131,10 +141,12 @@ class Quality:
         if not scheme.proven and (code == 1 or (flag.key, code) == ("qc", 3)):  # the second is Siemens's
             scheme.good, scheme.proven = code, True
         if scheme.good is None:
-            scheme.good, scheme.reading = code, value
+            scheme.good = code
         if scheme.proven and (code == 0 or code == scheme.good):
             return code == scheme.good
-        if code == scheme.good and value != scheme.reading:  # a dead tag repeats its last value, or sends 0
+        if code == scheme.good and value != scheme.readings.setdefault(
+            channel, value
+        ):  # a dead tag repeats its last value, or sends 0
             scheme.proven = True
             self._counters.throttle.report(
                 "quality", f"{flag.key} {code} comes with live readings, so it is taken for good"

@@ -179,6 +179,14 @@ def test_flags_can_be_named_listed_and_turned_off():
     assert Reader(("a",), quality=False).series(messages) == [1, 2]
 
 
+def test_other_tags_show_what_a_code_means_and_their_ids_delay_nothing():
+    entries = [
+        {"id": at, "tag": tag, "value": 5, "q": q}
+        for at, (tag, q) in enumerate([("a", 0), ("b", 0), ("c", 192)])
+    ]
+    assert Reader()(entries) == [{"a": None, "b": None}]
+
+
 def test_a_code_that_may_mean_either_is_named():
     reader = Reader(("a",))
     assert reader([{"tag": "a", "value": 0, "quality": 0}]) == [{"a": None}]

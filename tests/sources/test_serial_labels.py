@@ -82,6 +82,11 @@ def test_rows_over_several_lines_come_to_begin_where_the_device_pauses():
     assert rows[-3:] == [(3, 3), (4, 4), (5, 5)]
 
 
+def test_a_run_of_like_lines_does_not_hide_a_change_of_order():
+    lines = [f"ch2=7 rms={at} oil=-{at}.5" for at in range(5)] + ["ch2=7 oil=8 rms=9"]
+    assert read(lines)[0][-3:] == [(-3.5, 3), (-4.5, 4), (8, 9)]
+
+
 def test_a_header_gives_the_order():
     rows, counters = read(["RMS,Oil (C)", "1,2"])
     assert rows == [(2, 1)] and "order rms, oil" in counters.complaints(0)[0]
