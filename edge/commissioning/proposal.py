@@ -83,6 +83,8 @@ def _doubt(topic: Topic, path: str, leaf: Leaf, word: str | None) -> str:
             return f"{found}. The table takes it for one {word}"
         example = f'{{ text = "{leaf.packed}", type = "int16", byte = 0 }}'
         return f"{found}. Give each a channel with this path, and bits such as {example}"
+    if leaf.rows > 1 and not (leaf.listed or topic.self_timed or topic.timestamp):
+        return f"cannot tell whether the {leaf.rows} rows with {name} follow in time. The table takes them to"
     if not topic.is_in_doubt(leaf):
         return ""
     found = f"cannot tell whether the {leaf.rows} numbers in {name} are phases or samples. The table takes them for"

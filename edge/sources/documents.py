@@ -19,9 +19,10 @@ from edge.sources.finder import Finder, Found
 from edge.sources.named import NamedSettings
 from edge.sources.payloads import PayloadError
 from edge.sources.quality import Quality
+from edge.sources.roles import is_bare, roles_of, tag_of
 from edge.sources.rows import PHASES, Cell, Gatherer, Hold, Places, Row, line_up
 from edge.sources.senders import Senders
-from edge.sources.shapes import Reading, Setting, is_bare, roles_of, tag_of
+from edge.sources.shapes import Reading, Setting
 from edge.sources.stamps import FIRST_DATE_S, Stamps, is_calendar, likely_zone
 
 _MOST_WAITING = 1 << 14  # readings, while it is in doubt whether `id` names their machine
@@ -65,9 +66,8 @@ class DocumentReader:
         self._hold = Hold(channels, hold_s) if hold_s else None
         self._zone: str | None = None  # that its times seem to be in
         self._places: dict[str, Places] = {}
-        self._simple = bool(settings.timestamp) and not (
-            codes or settings.bits or isinstance(settings.quality, str)
-        )
+        self._simple = not (codes or settings.bits or isinstance(settings.quality, str))
+        self._last_times: list[Any] = []  # that came with the last message's readings
         self._waiting: list[_Message] = []
         self._unseen, self._messages = set(channels) - set(codes), 0
         self._calendar = self._zone_checked = self._has_stated = False
@@ -160,22 +160,21 @@ class DocumentReader:
         return blocks
 
     def _read_simple(self, document: Any, now: float) -> list[Block] | None:
-        """A shorter way for the commonest timed message: a number for each channel and the time, and no flag or sender."""
-        if (
-            type(document) is not dict
-            or self._unseen
-            or not self._has_stated
-            or self._clock is None
-            or self._waiting
-        ):
+        """A shorter way for a map with numbers, or lists of them, for every channel; and no flag or sender."""
+        if type(document) is not dict or self._unseen or self._waiting:
             return None
-        *values, stamp = map(document.get, (*self.paths.values(), self._settings.timestamp))
-        if not _NUMBERS.issuperset(map(type, (*values, stamp))) or roles_of(document).telling:
+        values = {name: document.get(path) for name, path in self.paths.items()}
+        firsts = [value[0] if type(value) is list and value else value for value in values.values()]
+        stamp = document.get(self._settings.timestamp) if self._has_stated else None
+        if self.timed:
+            firsts.append(stamp)
+        elif list not in map(type, values.values()):  # there is a quicker way still for the next
             return None
-        self.stamped = True
-        table = payloads.table(dict(zip(self.paths, values, strict=True)))
-        blocks = self._clock.stamp(tuple(self.paths), table, np.array([self._stamps.one(stamp)]), now)
-        return blocks if self._hold is None else self._held(blocks, self._hold, now)
+        if not _NUMBERS.issuperset(map(type, firsts)) or roles_of(document).telling:
+            return None
+        self.stamped = self.timed
+        row = Row(values, self._stamps.one(stamp) if self.timed else None)
+        return self._blocks([row], now, False)
 
     def _gathered(self, rows: list[Row], now: float) -> list[Block]:
         blocks = [self.arrivals.stamp(*self._table([row]), now) for row in rows]
@@ -271,6 +270,10 @@ class DocumentReader:
                 self._stamps.is_date(one) for one in (own[0], own[-1]) if one is not None
             )
             chosen = own if self.timed else stated
+            # A gateway that sends every tag each time gives the time of its last change.
+            unchanged, self._last_times = not several and own == self._last_times, [] if several else own
+            if unchanged and self.timed and self._stamps.is_date(settings[0].sent):
+                chosen = own = [settings[0].sent] * len(own)
         self._calendar = chosen is own or is_calendar(chosen[0])
         times: list[Any] = []
         for at, item in enumerate(chosen):

@@ -1,6 +1,5 @@
 """Finds each channel's readings in a decoded message: by its path, or else by its name. No I/O."""
 
-import functools
 import itertools
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -11,7 +10,9 @@ from edge.sources.named import NamedSettings, as_text
 from edge.sources.names import Names
 from edge.sources.payloads import PayloadError
 from edge.sources.quality import Flag
-from edge.sources.shapes import Placed, Reading, Setting, Shapes, is_bare, partition, tag_of
+from edge.sources.roles import is_bare, tag_of
+from edge.sources.selection import partition, select
+from edge.sources.shapes import Placed, Reading, Setting, Shapes
 
 MOST_READINGS = 1 << 17  # of a message, that are looked at one by one
 _TELLING_TAGS = 32
@@ -61,10 +62,12 @@ class Finder:
         if is_bare(document) and (own_topic or len(channels) == 1):
             return Found({name: [Reading(name, name, document, setting)] for name in channels})
         found: dict[str, list[Reading]] = {}
+        placed: dict[str, list[Reading]] = {}
         for channel in channels:
             for item in self._shapes.follow(document, self._paths[channel], setting):
                 if isinstance(item, Placed):
                     self._names.note_place(channel, item.tag)
+                    placed[channel] = list(itertools.islice(item.readings, MOST_READINGS))
                 else:
                     found.setdefault(channel, []).append(item)
             if sum(map(len, found.values())) > MOST_READINGS:
@@ -77,7 +80,9 @@ class Finder:
             if found:
                 return Found(found, False, setting)
             raise PayloadError(f"a message of over {MOST_READINGS} values")
-        named = self._names.match(readings, sought)
+        named = self._names.match(readings, [name for name in sought if name not in placed])
+        for channel, listed in placed.items():
+            named |= self._names.match(listed, [channel])
         if not (found or named) and (own_topic or len(self._paths) == 1):
             lone = [one for one in readings if not one.name or (own_topic and tag_of(document))]
             named = {name: lone for name in sought if len({one.path for one in lone}) == 1}
@@ -96,14 +101,3 @@ class Finder:
                 or "no map"
             )
         return listing(map(ascii, document)) if isinstance(document, dict) else "no map"
-
-
-def select(document: Any, choices: Mapping[str, set[str]]) -> Any:
-    """The part of a message whose fields have those values, or None."""
-    for path, chosen in choices.items():
-        document = partition(document, path, functools.partial(_is_among, chosen)).get(True)
-    return document
-
-
-def _is_among(chosen: set[str], value: Any) -> bool:
-    return as_text(value) in chosen

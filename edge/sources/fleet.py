@@ -8,11 +8,10 @@ from paho.mqtt.client import topic_matches_sub
 from edge.samples import Block
 from edge.settings import is_topic_level
 from edge.sources.base import AssetCounters, Counters
-from edge.sources.finder import select
 from edge.sources.messages import MessageReader, MqttSettings
 from edge.sources.named import as_text
 from edge.sources.payloads import PayloadError, read_payload
-from edge.sources.shapes import partition
+from edge.sources.selection import partition, select
 
 
 def asset_in(pattern: str, topic: str) -> str:

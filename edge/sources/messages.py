@@ -16,7 +16,7 @@ from edge.sources.base import Counters
 from edge.sources.bits import HEX, MOST_CHARS
 from edge.sources.documents import DocumentReader
 from edge.sources.payloads import PayloadError
-from edge.sources.shapes import roles_of
+from edge.sources.roles import roles_of
 from edge.sources.topics import MqttSettings
 
 __all__ = ["MessageReader", "MqttSettings"]
@@ -44,6 +44,11 @@ class MessageReader:
         self._on_topic = (
             functools.lru_cache(len(settings.topics))(self._channels_on) if settings.topics else None
         )
+        self._wild = any(sign in (settings.topic or "") for sign in "+#") and not (
+            settings.sparkplug or settings.asset_from
+        )
+        self._topic = ""  # of the last message that was read the slow way
+        self._topics: dict[str, tuple[str, str]] = {}  # each channel's last two
         self._rows: list[Any] = []
         special = settings.topics or settings.timestamp or settings.hold_s or settings.select or settings.bits
         self._may_be_plain = not (special or codes or isinstance(settings.quality, str))
@@ -63,7 +68,13 @@ class MessageReader:
 
     def collect(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         """Like `feed`, but a plain map of one number to a channel waits for `flush`, to share a block."""
-        if self._plain and not resent and len(payload) < _PLAIN_BYTES and len(self._rows) < _BATCH_ROWS:
+        if (
+            self._plain
+            and not resent
+            and len(payload) < _PLAIN_BYTES
+            and len(self._rows) < _BATCH_ROWS
+            and (topic == self._topic or not self._wild)
+        ):
             for decoder in self._plain:
                 try:
                     row = astuple(decoder(payload))
@@ -123,6 +134,8 @@ class MessageReader:
         except PayloadError as error:
             return self._refuse(topic, error)
         self._recent.append(~fingerprint if self._documents.stamped else fingerprint)
+        if self._wild:
+            self._note_topic(topic, blocks)
         if self._may_be_plain:
             self._learn_shape(document)
         return blocks
@@ -147,6 +160,18 @@ class MessageReader:
             if labels or bits or HEX.fullmatch(text.removeprefix("0x")):
                 return text[:256] if labels else text
         return payloads.read_payload(payload, "auto" if settings.format == "sparkplug" else settings.format)
+
+    def _note_topic(self, topic: str, blocks: list[Block]) -> None:
+        """Two gateways may well carry one machine, so readings that come by turns on two topics are kept."""
+        self._topic = topic
+        for channel in blocks[0].channels if blocks and not self._settings.hold_s else ():
+            before, last = self._topics.get(channel, ("", topic))
+            if before and topic != last:
+                found = (
+                    f"{channel} comes on both {last[:80]!a} and {topic[:80]!a}, and is read as one machine's"
+                )
+                self._counters.complain("topics", f'{found}; for several, set asset = "+"')
+            self._topics[channel] = (last, topic) if topic != last else (before, last)
 
     def _refuse(self, topic: str, error: PayloadError) -> list[Block]:
         self._counters.fault("malformed", f"{topic[:80]!a}: {error}")

@@ -1,6 +1,7 @@
 """Which tag each channel is. No I/O."""
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Mapping
 
 from edge.errors import listing
 from edge.sources.base import Counters
@@ -26,6 +27,7 @@ class Names:
         self._known: dict[str, tuple[str, ...]] = {}  # the channels that each tag may be
         self._like: dict[str, list[str]] = {}  # the tags that each channel may be
         self._placed: dict[str, list[str]] = {}  # those seen at the place that its path gives
+        self._twins: set[str] = set()  # channels that two tags of one list are called
         self._paths = paths
 
     def note_place(self, channel: str, tag: str | None) -> None:
@@ -40,14 +42,17 @@ class Names:
         if tag is not None:
             _remember(self._placed[channel], tag)
 
-    def match(self, readings: list[Reading], channels: Iterable[str]) -> dict[str, list[Reading]]:
+    def match(self, readings: list[Reading], channels: Collection[str]) -> dict[str, list[Reading]]:
         """The readings of each channel that has any. One that is in doubt gets missing ones."""
         by_path: dict[str, list[Reading]] = {}
         for reading in readings:
             by_path.setdefault(reading.path, []).append(reading)
         for own in by_path.values():
-            for channel in self._channels_like(own[0]):
+            for channel in filter(channels.__contains__, self._channels_like(own[0])):
                 _remember(self._like.setdefault(channel, []), own[0].path)
+        if self._placed and not self._placed.keys().isdisjoint(channels):
+            names = [name for own in by_path.values() for name in self._channels_like(own[0])]
+            self._twins.update(name for name in set(names) if names.count(name) > 1)
         found = {}
         for channel in channels:
             tags, doubt = self._choose(channel)
@@ -80,12 +85,24 @@ class Names:
         like = self._like.get(channel, [])
         tags = [self._sought[channel]] if self._sought[channel] in like else like
         if channel in self._placed:
-            others = [name for name in self._paths if name != channel]
+            # Another channel's tag has only moved there; unless that is sought in another list, or has a twin.
+            head = _list_in(self._paths[channel])
+            others = [
+                name
+                for name, path in self._paths.items()
+                if name != channel and name not in self._twins and _list_in(path) in (head, None)
+            ]
             placed = [
                 tag for tag in self._placed[channel] if not any(is_called(tag, name) for name in others)
             ]
             tags = [tag for tag in like if tag in placed] or [*tags, *placed]
         return tags, f"it may be any of {listing(map(ascii, tags))}" if len(tags) > 1 else ""
+
+
+def _list_in(path: str) -> str | None:
+    """The part before a place, if it has one."""
+    found = re.match(r"((?:.*?\.)??)\d+(\.|$)", path)
+    return found[1] if found else None
 
 
 def _remember(tags: list[str], tag: str) -> None:

@@ -4,76 +4,37 @@
 of each value: its time, its quality and its sender.
 """
 
-import functools
-import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from edge.sources.payloads import ABSENT, find
 from edge.sources.quality import Flag, Weight
+from edge.sources.roles import (
+    Roles,
+    Sender,
+    first_entry,
+    is_bare,
+    is_batch,
+    is_entry,
+    is_influx,
+    is_maps,
+    is_series,
+    is_wrapper,
+    naming_key,
+    plain_key,
+    roles_of,
+    sender_of,
+    tag_of,
+)
 
 MOST_DEPTH = 12
-_MOST_CACHED_KEYS, _MOST_CACHED_CHARS = 300, 8192
-_MOST_PHASES = 4  # a longer list of like maps is a batch, even with no times in it
-
-# Keys, in lower case and without separators. Where a map has several of one kind, the first here counts.
-_VALUES = ("value", "val", "v")
-_TAGS = (
-    *("tag", "tagname", "tagpath", "metric", "variable", "point", "parameter", "displayname", "name", "n"),
-    *("key", "tagid", "nodeid", "id", "address", "sensor", "channel"),
-)
-_TIMES = (
-    "sourcetimestamp",
-    "timestamp",
-    "ts",
-    "time",
-    "t",
-    "datetime",
-    "timestampms",
-    "epoch",
-    "utc",
-    "date",
-)
-_ABOUT_A_VALUE = re.compile(r"(data)?type|alias|seq|index|unit|u|min|max|handle")
-_QUALITIES = ("quality", "qualitycode", "qual", "qc", "q", "statuscode", "valid", "isvalid", "good", "isgood")
-_STATUSES = ("status", "success")
-_OWN_FLAG = re.compile(rf"(.+?)[._ -]({'|'.join(_QUALITIES)}|status)|(.+?)(quality|valid)", re.IGNORECASE)
-_SENDER = re.compile(
-    r"(device|dev|machine|asset|equipment|station|node|slave|meter|motor|pump)(id|name|eui|addr|address)"
-    r"|(sensor|unit)id|sensorname|device|machine|asset|equipment|station|node|slave"
-    r"|serial(no|number)?|sn|mac|imei|id|name|model"
-)
-_ABOUT_THE_SENDER = ("tags", "enddeviceids", "deviceinfo", "device", "meta", "metadata", "header")
-_PASSING = re.compile(r"state|mode|units?|alarm|level|severity|seq")  # tags that change on one machine
-# These wrap readings, and add nothing to their names.
-_WRAPPERS = re.compile(r"fields|values?|data|(decoded)?payload|d|object|uplinkmessage|readings|measurements")
-_BATCHES = re.compile(r"readings|samples|batch|records|rows|points|data|values|measurements|messages|metrics")
-
-Sender = tuple[tuple[str, Any], ...]
-
-
-class Roles(NamedTuple):
-    """Which of a map's keys say what."""
-
-    value: str | None
-    tag: str | None
-    time: str | None
-    flags: tuple[tuple[str, Weight], ...]  # on the whole map
-    own_flags: dict[str, str]  # for a key, the one that holds its quality
-    senders: tuple[str, ...]
-    about: tuple[str, ...]  # hold maps that tell of the sender
-    others: tuple[str, ...]
-
-    @property
-    def telling(self) -> tuple[str, ...]:
-        """The keys that bear on whether a reading is believed."""
-        return (*(key for key, _ in self.flags), *self.own_flags.values(), *self.senders, *self.about)
 
 
 class Setting(NamedTuple):
     """What the maps around a value say of it."""
 
     time: Any = None
+    sent: Any = None  # the time of a map further out, if there are two
     stated: Any = None  # the time at the path that the config gives
     flags: tuple[Flag, ...] = ()
     sender: Sender = ()
@@ -93,66 +54,7 @@ class Placed(NamedTuple):
     """A path gives a place in a list whose entries have names. This tag is there just now, if any is."""
 
     tag: str | None
-
-
-def plain_key(key: str) -> str:
-    return re.sub(r"[_ @-]", "", key).lower()
-
-
-def roles_of(node: dict[Any, Any]) -> Roles:
-    keys = tuple(node)
-    try:
-        small = len(keys) <= _MOST_CACHED_KEYS and sum(map(len, keys)) <= _MOST_CACHED_CHARS
-    except TypeError:  # msgpack's keys may be numbers
-        small = False
-    return _cached_roles(keys) if small else _roles(keys)
-
-
-def _roles(all_keys: tuple[Any, ...]) -> Roles:
-    keys = {plain_key(key): key for key in all_keys if isinstance(key, str)}
-    value, tag, time = (next((keys[k] for k in kind if k in keys), None) for kind in (_VALUES, _TAGS, _TIMES))
-    flags = [(keys[key], Weight.LIKELY) for key in _QUALITIES if key in keys]
-    flags += [(keys[key], Weight.STATUS) for key in _STATUSES if key in keys]
-    own_flags = {}
-    for key in keys.values():
-        if (
-            len(key) < 200
-            and (own := _OWN_FLAG.fullmatch(key))
-            and (of := plain_key(own[1] or own[3])) in keys
-        ):
-            own_flags[keys[of]] = key
-    senders = tuple(key for plain, key in keys.items() if _SENDER.fullmatch(plain))
-    about = tuple(keys[key] for key in _ABOUT_THE_SENDER if key in keys)
-    known = {value, tag, time, *(key for key, _ in flags), *senders}
-    others = tuple(
-        key for plain, key in keys.items() if key not in known and not _ABOUT_A_VALUE.fullmatch(plain)
-    )
-    return Roles(value, tag, time, tuple(flags), own_flags, senders, about, others)
-
-
-_cached_roles = functools.lru_cache(128)(_roles)
-
-
-def is_entry(node: dict[Any, Any], roles: Roles) -> bool:
-    """Whether the map is about one value. A `v` among other numbers is volts."""
-    if roles.value is None:
-        return False
-    return len(roles.value) > 1 or not any(type(node[key]) in (int, float) for key in roles.others)
-
-
-def is_maps(node: Any) -> bool:
-    return isinstance(node, list) and bool(node) and isinstance(node[0], dict)
-
-
-def is_bare(document: Any) -> bool:
-    return not isinstance(document[0] if isinstance(document, list) and document else document, (dict, list))
-
-
-def tag_of(node: Any) -> str | None:
-    """If it is an entry that names itself."""
-    if isinstance(node, dict) and (roles := roles_of(node)).tag and is_entry(node, roles):
-        return str(node[roles.tag]) if type(node[roles.tag]) in (str, int) else None
-    return None
+    readings: Iterator[Reading]  # of the whole list
 
 
 class Shapes:
@@ -197,6 +99,9 @@ class Shapes:
                 yield from self._at_place(node, int(head), rest, setting, key)
             elif (whole := self._column(node, path, setting)) is not None:
                 yield whole
+            elif rest and (named := _named(node, head)):
+                for row in named:
+                    yield from self.follow(row, rest, setting)
             else:
                 for at, row in enumerate(node):
                     if isinstance(row, dict):
@@ -212,17 +117,23 @@ class Shapes:
             yield from self._walk_map(node, setting, path, name, depth)
         elif is_bare(node):
             yield Reading(path, name, node, setting)
-        elif is_maps(node) and any(map(tag_of, node[:8])):
+        elif first_entry(node) is not None:
+            setting = setting._replace(sender=(*setting.sender, ("list", path)))  # two lists may have one tag
             for entry in node:
                 if isinstance(entry, dict):
                     yield from self._walk_map(entry, setting, path, name, depth, listed=True)
-        elif is_maps(node) and (not path or _is_batch(node, path.rpartition(".")[2])):
+                elif (tag := tag_of(entry)) is not None:
+                    yield Reading(tag, tag, entry[1], setting, True)
+        elif is_maps(node) and (not path or is_batch(node, path.rpartition(".")[2])):
             for at, row in enumerate(node):
                 if isinstance(row, dict):
                     yield from self._walk_map(row, self._in_row(row, at, setting), path, "", depth + 1)
         else:
+            key = naming_key(node)
             for at, item in enumerate(node):
-                yield from self.walk(item, setting, _join(path, str(at)), _join(name, str(at)), depth + 1)
+                word = item.get(key) if key and isinstance(item, dict) else None
+                step = word if isinstance(word, str) and word[:1].isalpha() and "." not in word else str(at)
+                yield from self.walk(item, setting, _join(path, step), _join(name, step), depth + 1)
 
     def _walk_map(
         self, node: dict[Any, Any], setting: Setting, path: str, name: str, depth: int, listed: bool = False
@@ -230,7 +141,7 @@ class Shapes:
         roles = roles_of(node)
         setting = self._enter(node, roles, setting)
         entry = is_entry(node, roles)
-        if (tag := tag_of(node)) is not None:
+        if (tag := tag_of(node)) is not None and (listed or not name or roles.tag != "type"):
             own = setting._replace(
                 sender=tuple(pair for pair in setting.sender if pair != (roles.tag, node[roles.tag]))
             )
@@ -248,7 +159,7 @@ class Shapes:
         for key, item in node.items():
             if not (key and isinstance(key, str)):
                 continue
-            if key in told and key not in self._taken and not _may_be_a_reading(key, item, roles, entry):
+            if key in told and key not in self._taken and not _may_be_a_reading(node, key, roles, entry):
                 continue
             own = self._for_key(node, roles, key, setting)
             if entry and key == roles.value and is_bare(item):
@@ -258,7 +169,7 @@ class Shapes:
                     label or (path if name else _join(path, key)), label or name, item, own, bool(label)
                 )
             else:
-                wraps = isinstance(item, (dict, list)) and not is_bare(item) and _is_wrapper(key)
+                wraps = isinstance(item, (dict, list)) and not is_bare(item) and is_wrapper(key)
                 yield from self.walk(
                     item, own, _join(path, key), name if wraps else _join(name, key), depth + 1
                 )
@@ -267,20 +178,18 @@ class Shapes:
         self, node: list[Any], at: int, rest: str, setting: Setting, key: str
     ) -> Iterator[Reading | Placed]:
         item = node[at] if at < len(node) else None
-        named = next((entry for entry in node[:8] if tag_of(entry)), None)
-        if named is not None and rest.partition(".")[0] in ("", roles_of(named).value):
-            yield Placed(tag_of(item))
-        elif (
-            rest
-            and is_maps(node)
-            and key not in self._picked
-            and len(rows := self._kin(node, at, rest, setting)) > 1
-        ):
+        if (entry := first_entry(node)) is not None and _leads_to_value(entry, rest):
+            yield Placed(tag_of(item), self.walk(node, setting))
+        elif rest and key not in self._picked and len(rows := self._kin(node, at, rest, setting, key)) > 1:
             yield from rows
         elif at < len(node):
+            if (name := naming_key(node)) is not None and isinstance(
+                item, dict
+            ):  # so that a new order is noticed
+                setting = setting._replace(sender=(*setting.sender, (name, str(item.get(name)))))
             yield from self.follow(item, rest, setting) if rest else [self._unwrap(item, str(at), setting)]
 
-    def _kin(self, node: list[Any], at: int, rest: str, setting: Setting) -> list[Reading]:
+    def _kin(self, node: list[Any], at: int, rest: str, setting: Setting, key: str) -> list[Reading]:
         """If the entry at that place is one of a series in time, that series."""
         found = [
             reading
@@ -290,8 +199,9 @@ class Shapes:
             if isinstance(reading, Reading)
         ]
         own = next((one for one in found if one.setting.row >= at), None)
-        kin = [one for one in found if own and _machine(one) == _machine(own)]
-        return kin if len({str((one.setting.time, one.setting.stated)) for one in kin}) > 1 else []
+        kin = [one for one in found if own and one.setting.sender == own.setting.sender]
+        times = {str((one.setting.time, one.setting.stated)) for one in kin}
+        return kin if len(times) > 1 or is_series(key) else []
 
     def _column(self, rows: list[Any], key: str, setting: Setting) -> Reading | None:
         """A batch of like rows that say nothing but their readings and times is read at once."""
@@ -301,7 +211,11 @@ class Shapes:
         stamp = next((path for path in self._row_stamps if find(rows[0], path) is not ABSENT), None)
         if roles.telling or (stamp and stamp not in keys) or isinstance(rows[0][key], (dict, list)):
             return None
-        if not all(isinstance(row, dict) and row.keys() == keys for row in rows):
+        if (
+            set(map(type, rows)) != {dict}
+            or set(map(len, rows)) != {len(keys)}
+            or len(set().union(*rows)) != len(keys)
+        ):
             return None
         time = (
             [row[roles.time] for row in rows]
@@ -328,10 +242,12 @@ class Shapes:
         return setting._replace(row=at)
 
     def _enter(self, node: dict[Any, Any], roles: Roles, setting: Setting) -> Setting:
-        time, stated, flags, sender, row, label = setting
+        time, sent, stated, flags, sender, row, label = setting
         taken = self._taken
         if roles.time and roles.time not in taken and node[roles.time] is not None:
-            time = node[roles.time] if time is None or not _is_small(node[roles.time]) else time
+            time, sent = (
+                (node[roles.time], time) if time is None or not _is_small(node[roles.time]) else (time, sent)
+            )
         entry = is_entry(node, roles)
         if self._quality is True:
             for key, weight in roles.flags:
@@ -342,18 +258,11 @@ class Shapes:
             flags += (Flag(self._quality, flag, Weight.CERTAIN),)
         if roles.tag and isinstance(node[roles.tag], str):
             label = node[roles.tag]
-        keys = dict.fromkeys((*roles.senders, roles.tag)) if entry and roles.tag else roles.senders
-        sender += tuple(
-            (key, node[key]) for key in keys if key not in taken and type(node[key]) in (str, int)
-        )
-        for key in roles.about:
-            if isinstance(about := node[key], dict):
-                sender += _senders_in(key, about)
-                if key == "tags" and self._quality is True:
-                    flags += tuple(
-                        Flag(plain_key(k), about[k], weight) for k, weight in roles_of(about).flags
-                    )
-        return Setting(time, stated, flags, sender, row, label)
+        if roles.telling:
+            sender += tuple(pair for pair in sender_of(node, roles) if pair[0] not in taken)
+        if self._quality is True and is_influx(node, "tags") and isinstance(tags := node.get("tags"), dict):
+            flags += tuple(Flag(plain_key(key), tags[key], weight) for key, weight in roles_of(tags).flags)
+        return Setting(time, sent, stated, flags, sender, row, label)
 
     def _for_key(self, node: dict[Any, Any], roles: Roles, key: str, setting: Setting) -> Setting:
         own = roles.own_flags.get(key)
@@ -363,74 +272,35 @@ class Shapes:
         return setting._replace(flags=(*setting.flags, Flag("quality of a field", node[own], weight)))
 
 
-def partition(document: Any, path: str, group: Callable[[Any], object], depth: int = 0) -> dict[Any, Any]:
-    """The document once for each group that the field at `path` falls in, with only that group's rows of a batch.
-
-    It is empty if the field is nowhere. An Influx tag needs no `tags.` before it.
-    """
-    if isinstance(document, dict):
-        for where in (path, f"tags.{path}"):
-            if (found := find(document, where)) is not ABSENT and not isinstance(found, (dict, list)):
-                return {group(found): document}
-        for key, item in document.items() if depth < MOST_DEPTH else ():
-            if is_maps(item) and (parts := partition(item, path.removeprefix(f"{key}."), group, depth + 1)):
-                return {name: {**document, key: rows} for name, rows in parts.items()}
-            if (
-                isinstance(item, dict)
-                and isinstance(key, str)
-                and (_is_wrapper(key) or path.startswith(f"{key}."))
-            ):
-                parts = partition(item, path.removeprefix(f"{key}."), group, depth + 1)
-                if parts:
-                    return {name: {**document, key: part} for name, part in parts.items()}
-        return {}
-    groups: dict[Any, Any] = {}
-    for row in document if is_maps(document) and depth < MOST_DEPTH else ():
-        for name, part in partition(row, path, group, depth + 1).items():
-            groups.setdefault(name, []).append(part)
-    return groups
+def _named(rows: list[Any], name: str) -> list[Any]:
+    """Those that have this word, as `sensors.fan.rms` asks for."""
+    maps = [row for row in rows if isinstance(row, dict)]
+    return [] if any(name in row for row in maps) else [row for row in maps if name in row.values()]
 
 
-def _senders_in(key: str, about: dict[Any, Any]) -> Sender:
-    """Every tag of Influx's tells one series from another."""
-    roles = roles_of(about)
-    flags = [flag for flag, _ in roles.flags]
-    names = (
-        [k for k in about if k not in flags and not _PASSING.fullmatch(str(k))]
-        if key == "tags"
-        else roles.senders
-    )
-    return tuple((f"{key}.{name}", about[name]) for name in names if type(about[name]) in (str, int))
+def _leads_to_value(entry: Any, path: str) -> bool:
+    if isinstance(entry, list):
+        return path == "1"
+    for key in path.split(".") if path else ():
+        if not isinstance(entry, dict) or key != roles_of(entry).value:
+            return False
+        entry = entry[key]
+    return True
 
 
-def _machine(reading: Reading) -> Sender:
-    return reading.setting.sender
-
-
-def _may_be_a_reading(key: str, item: Any, roles: Roles, entry: bool) -> bool:
+def _may_be_a_reading(node: dict[Any, Any], key: str, roles: Roles, entry: bool) -> bool:
     """`t` may be a temperature, `q` a flow and `id` a current; and a map about the sender may hold readings too."""
+    item = node[key]
     if key == roles.time:
-        return not entry and _is_small(item) and len(key) == 1
-    if isinstance(item, dict):
-        return key not in roles.about and not entry
-    return type(item) is float or (type(item) is int and not entry and key.lower() == "q" and item != 192)
+        return not entry and _is_small(item) and key.lower() in ("t", "at", "bt")
+    if not is_bare(item):
+        return not (entry or is_influx(node, key))
+    is_flow = key.lower() == "q" and item != 192
+    return type(item) is float or (type(item) is int and not entry and (is_flow or key == "sensor"))
 
 
 def _is_small(time: Any) -> bool:
     return type(time) in (int, float) and time < 1e9
-
-
-@functools.lru_cache(256)
-def _is_short_wrapper(key: str) -> bool:
-    return _WRAPPERS.fullmatch(plain_key(key)) is not None
-
-
-def _is_wrapper(key: str) -> bool:
-    return len(key) < 32 and _is_short_wrapper(key)
-
-
-def _is_batch(rows: list[Any], key: str) -> bool:
-    return bool(roles_of(rows[0]).time or len(rows) > _MOST_PHASES or _BATCHES.fullmatch(plain_key(key)))
 
 
 def _join(path: str, key: str) -> str:

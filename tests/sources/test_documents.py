@@ -39,6 +39,9 @@ def times(blocks):
             for n, v in (("a", 1), ("b", 2))
         ],
         {"Messages": [{"Payload": {n: {"Value": v, "SourceTimestamp": T} for n, v in (("a", 1), ("b", 2))}}]},
+        {"timestamp": T, "tags": [{"name": "b", "value": 2}, {"name": "a", "value": 1}]},
+        {"ts": T, "items": [{"type": "b", "reading": 2}, {"type": "a", "reading": 1}]},
+        {"ts": T, "values": [["b", 2], ["a", 1]]},
         {"a": {"value": 1, "ts": T}, "b": {"value": 2, "ts": T}},
         {"name": "plc", "fields": {"b": 2, "a": 1}, "timestamp": T},
         f'plc,site=the\\ hall b=2i,note="x=1, y",a=1 {T}000000000\n'.encode(),
@@ -114,6 +117,36 @@ def test_a_batch_under_a_key_is_read_whole(keys, step):
 def test_places_in_a_list_of_unlike_things_stay_places():
     phases = {"p": [{"i": 1, "ts": T}, {"i": 2, "ts": T + 1}]}
     assert Reader(fields={"a": "p.0.i", "b": "p.1.i"})(phases) == [{"a": 1, "b": 2}]
+
+
+def test_entries_of_several_values_are_found_by_their_word_and_a_new_order_is_noticed():
+    entries = [{"where": "left", "rms": 1, "peak": 5}, {"where": "right", "rms": 2, "peak": 6}]
+    messages = [{"s": entries}, {"s": entries[::-1]}]
+    assert Reader(("a",), fields={"a": "s.left.rms"}).series(messages) == [1, 1]
+    assert Reader(("a",), fields={"a": "s.0.rms"}).series(messages) == [1, None]
+
+
+def test_places_tell_apart_two_tags_that_end_alike():
+    both = {"v": [{"tag": "P1.a", "value": 1}, {"tag": "P2.a", "value": 2}]}
+    assert Reader(fields={"a": "v.0.value", "b": "v.1.value"})(both) == [{"a": 1, "b": 2}]
+
+
+def test_one_tag_in_two_lists_is_two_things():
+    message = {"in": [{"name": "a", "value": 1}], "out": [{"name": "a", "value": 2}]}
+    assert Reader(fields={"a": "in.0.value", "b": "out.0.value"})(message) == [{"a": 1, "b": 2}]
+    assert Reader(("a",))(message) == [{"a": None}] * 2
+
+
+def test_a_tag_that_has_not_changed_takes_its_messages_time():
+    reader = Reader(("a",))
+    messages = [{"ts": T + at, "values": [{"id": "a", "v": 1, "t": T}]} for at in (0, 60, 120)]
+    assert [time_s for message in messages for time_s in times(reader.blocks(message))] == [0, 60, 120]
+
+
+def test_one_channel_on_two_topics_is_named():
+    reader = Reader(("a",), topic="fan/+")
+    assert [reader({"a": 1}, f"fan/{at % 2}") for at in range(3)] == [[{"a": 1}]] * 3
+    assert "comes on both" in reader.problems
 
 
 def test_a_nested_name_does_not_stand_in_for_a_channel():
