@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import wavfile
 from scipy.signal import lfilter
 
 from benchmarks.common import Bench, percent, table
 from edge.features import make_features, read_features
+from edge.features.bearing import DEFECTS
 from edge.modelfile import Model
 from edge.training.pca import fit_pca
 from tests.support.files import public, public_runs
@@ -52,22 +54,78 @@ def pump(folder: Path) -> None:
 def motor(folder: Path) -> None:
     phases = ["ia", "ib", "ic"]
     runs = public_runs("motor-current/currents.csv.gz", ("cls", "rep"), phases)
-    bench = Bench(folder, "states", channels=phases, features={"kind": "ar", "order": 2, "window": 200})
-    files = {key: bench.file(phases, currents) for key, currents in runs.items()}
-    alarms: dict[bool, list[bool]] = {True: [], False: []}
-    for rep in "12345":
-        bench("train", *(files["SC_HLT", other] for other in "12345" if other != rep), "--rate", 1000)
-        for (condition, own), file in files.items():
-            if own == rep:
-                alarms[condition == "SC_HLT"] += [
-                    r["state"] != "normal" for r in bench("replay", file, "--rate", 1000)
-                ]
-    counts = [f"{sum(alarms[healthy])} of {len(alarms[healthy])}" for healthy in (False, True)]
-    table(
-        "Motor current, leaving one recording out",
-        ["faulty windows found", "healthy windows alarmed"],
-        [counts],
+    rows = []
+    for features in ({"kind": "motor", "window": 200}, {"kind": "ar", "order": 2, "window": 200}):
+        bench = Bench(folder, "states", channels=phases, features=features)
+        files = {key: bench.file(phases, currents) for key, currents in runs.items()}
+        alarms: dict[bool, list[bool]] = {True: [], False: []}
+        for rep in "12345":
+            bench("train", *(files["SC_HLT", other] for other in "12345" if other != rep), "--rate", 1000)
+            for (condition, own), file in files.items():
+                if own == rep:
+                    results = bench("replay", file, "--rate", 1000)
+                    alarms[condition == "SC_HLT"] += [r["state"] != "normal" for r in results]
+        counts = [f"{sum(alarms[healthy])} of {len(alarms[healthy])}" for healthy in (False, True)]
+        rows.append([f"`{features['kind']}`", *counts])
+    header = ["features", "faulty windows found", "healthy windows alarmed"]
+    table("Motor current, leaving one recording out", header, rows)
+
+
+def wav(path: Path, wave: Any, rate_hz: int) -> Path:
+    wavfile.write(path, rate_hz, np.float32(wave))
+    return path
+
+
+def seeded_bearings(folder: Path) -> None:
+    records, healthy = (np.load(public(f"bearing-cwru/{name}.npz")) for name in ("drive-end", "healthy"))
+    waves, names = records["x"] * records["scale"][:, None], ["normal", *DEFECTS]
+    bearing = {"outer": 3.585, "inner": 5.415, "ball": 4.714}
+
+    def states(wave: Any, rate_hz: int, rpm: float) -> list[str]:
+        bench = Bench(folder, "vibration", channels=["acc"], unit="g", rpm=rpm, bearing=bearing)
+        return [result["state"] for result in bench("replay", wav(folder / "record.wav", wave, rate_hz))]
+
+    rows = []
+    found = np.array(
+        [states(wave, 12_000, float(rpm)) for wave, rpm in zip(waves, records["rpm"], strict=True)]
     )
+    for fault in ("outer", "inner", "ball"):
+        for when, at in (("1 s", 0), ("5 s", -1)):
+            own = found[records["fault"] == fault, at]
+            rows.append(
+                [f"{fault}, {len(own)} records, after {when}", *((own == name).sum() for name in names)]
+            )
+    own = np.array(states(healthy["x"][0] * healthy["scale"][0], 48_000, 1797))
+    rows.append([f"healthy, each of {len(own)} seconds", *((own == name).sum() for name in names)])
+    table("Bearings with seeded faults", ["records", *(f"`{name}`" for name in names)], rows)
+
+
+def worn_bearings(folder: Path) -> None:
+    bearing = {"outer": 7.092, "inner": 8.908, "ball": 8.396}
+    bench, rows = Bench(folder, "vibration", channels=["acc"], unit="g", rpm=2000, bearing=bearing), []
+    for number in range(1, 5):
+        records = np.load(public(f"bearing-ims/test2-bearing{number}.npz"))
+        starts_s = records["time"].astype("datetime64[s]").astype(float)
+        times_s = (starts_s[:, None] + np.arange(20_480) / 20_480).ravel()
+        file = bench.file(
+            ["acc"], (records["x"] * records["scale"][:, None]).ravel().round(4), timestamp=times_s
+        )
+        states = np.array([result["state"] for result in bench("replay", file)])
+        file.unlink()
+        named = np.flatnonzero(states != "normal")
+        first = f"{(starts_s[-1] - starts_s[named[0]]) / 86_400:.2f} days" if len(named) else "never"
+        after = f"{len(named)} of {len(states) - named[0]}" if len(named) else ""
+        rows.append(
+            [number, (named < len(states) / 2).sum(), first, after, ", ".join(sorted(set(states[named])))]
+        )
+    header = [
+        "bearing",
+        "named in the first half",
+        "first named, before the end",
+        "snapshots named from then",
+        "as",
+    ]
+    table("Bearings run to failure, every tenth snapshot", header, rows)
 
 
 def plant_days(days: int, seed: int) -> Any:
@@ -233,6 +291,8 @@ def classifier(folder: Path) -> None:
 PARTS = {
     "pump": pump,
     "motor": motor,
+    "seeded-bearings": seeded_bearings,
+    "worn-bearings": worn_bearings,
     "month": month,
     "many-channels": many_channels,
     "classifier": classifier,

@@ -13,10 +13,8 @@ from edge.samples import Floats, usable
 
 _FEWEST_SAMPLES = 40
 _FEWEST_CYCLES = 2.0
-_CYCLES_TO_A_TERM, _MOST_TERMS = (
-    2.5,
-    3,
-)  # of the polynomial that lets the fundamental swell and slide in a window
+# Of the polynomial that lets the fundamental swell and slide within a window.
+_CYCLES_TO_A_TERM, _MOST_TERMS = 1.5, 3
 _TURN = np.exp(2j * np.pi * np.arange(3) / 3)
 
 # How far each wanders with nothing wrong. A supply that is unbalanced by 0.2% unbalances the current by about 1%.

@@ -51,7 +51,8 @@ class Timed(Features):
                 lengths_s = self._lengths_s(window, rate_hz)
                 needed_s, wanted_s = (min(own_s, MOST_SAMPLES / rate_hz) for own_s in lengths_s)
                 so_far_s, is_early = max(now[_DUE_S], span_s), now[_PHASE] == _EARLY
-                if so_far_s < (due_s := needed_s if is_early else wanted_s):
+                due_s = needed_s if is_early else wanted_s
+                if so_far_s < due_s and len(window) < MOST_SAMPLES:
                     now[_DUE_S] = due_s
                     continue
                 vector, spread = self._describe(window, rate_hz)

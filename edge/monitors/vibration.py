@@ -196,7 +196,7 @@ class Vibration(Monitor):
                 found = (
                     f"they come at {number(rate_hz)} Hz"
                     if rate_hz < LEAST_RATE_HZ
-                    else "their times are broken"
+                    else "they come too fast, or their times are broken"
                 )
                 return f"{found}, and it needs a waveform with its sample rate: set rate_hz or --rate"
             case Trouble.LOW_RATE:

@@ -23,8 +23,8 @@ from edge.training.trainer import TRAINERS
 from tests.support.monitors import block_for, fit, results, settings_for
 
 
-def states():
-    settings = settings_for("states", {"kind": "ar", "window": 100}, channels=["ia", "ib", "ic"])
+def states(features="ar"):
+    settings = settings_for("states", {"kind": features, "window": 100}, channels=["ia", "ib", "ic"])
     motor = Motor(seed=1)
     model = fit(settings, Motor().run(20_000), ("short", Motor().run(2000, "short_a")), rate_hz=1000)
     story = np.concatenate([motor.run(3000), motor.run(2000, "bearing"), motor.run(3000, "short_a")])
@@ -100,6 +100,7 @@ CASES = {
     "trajectories": trajectories,
     "trajectories sum": functools.partial(trajectories, weighting="sum"),
     "states": states,
+    "states motor": functools.partial(states, "motor"),
     "states conditioned": functools.partial(conditioned, "states"),
     "sensors conditioned": functools.partial(conditioned, "sensors"),
     "degradation": degradation,
@@ -200,7 +201,7 @@ def test_a_saved_model_gives_the_same_results(case, tmp_path):
 
 def test_messages_are_small(case):
     sizes = [len(to_msgpack(envelope(result, 1.8e9, 2**32 - 1, 10**9))) for result in case[2]]
-    most = 420 if "estimate" in case[2][0] else 300 if "velocity_mm_s" in case[2][0] else 160
+    most = 420 if "reading" in case[2][0] else 300 if "velocity_mm_s" in case[2][0] else 160
     assert max(sizes) <= most + 60 * ("drift" in case[2][0])
 
 
