@@ -11,11 +11,22 @@ from edge.errors import EdgeError, SettingError, suggest
 from edge.features import Features, Observations
 from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
+from edge.kernels.wear_outline import outline_add
 from edge.modelfile import Model
 from edge.monitors.base import Evidence, Snapshot, scalars
 from edge.monitors.fan import Course
-from edge.monitors.life import AGREEING, CLEAR_WEAR, LEAST_CHANGE, Doubt, Wear, is_renewal, wildest
-from edge.monitors.prognosis import Prognoser, PrognosisSettings
+from edge.monitors.life import (
+    AGREEING,
+    CHECKPOINTS,
+    CLEAR_WEAR,
+    LEAST_CHANGE,
+    Doubt,
+    Wear,
+    is_renewal,
+    wildest,
+)
+from edge.monitors.onset import USUAL_TILT, OnsetLaw, Outline
+from edge.monitors.prognosis import Prognoser, PrognosisSettings, within
 from edge.monitors.results import Prognosis
 from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, WearPrior
 from edge.samples import LARGEST_READING, Floats
@@ -26,8 +37,13 @@ _OUTLIER_SD = 5.0
 _MOST_UNSEEN_WEAR = 0.1  # that a renewal is credited with undoing, beyond the last level
 _BETTER_THAN_NEW = -0.05  # a reading of exactly 0 below this wear is a sensor that has dropped out
 _RECOVERY_SD = 2.5
+_FAR_FROM_FAILURE = 0.5
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
 _LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
+_USUAL_ONSET = OnsetLaw(tilt=1.3 * USUAL_TILT)  # steeper than training begins with: a limit is a sure end
+_UNTRAINED_ONSET = 0.1  # as a share of the way to the limit
+_ONSET_SHARES = (np.arange(200) + 0.5) / 200
+_SEEDS = 64  # readings that stand in for a life saved without its outline
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
 
 
@@ -52,6 +68,11 @@ class DegradationSettings(PrognosisSettings, frozen=True, kw_only=True):
         names = self.make_features().names
         if self.indicator not in (None, *names):
             raise SettingError("indicator", f"is {self.indicator!r}; {suggest(str(self.indicator), names)}")
+
+    @property
+    def may_be_uneven(self) -> bool:
+        """The paper's filters stay as published, and a law of growth that the user names is taken at its word."""
+        return self.likelihood == "marginal" and self.growth == "auto"
 
     def column(self, features: Features) -> int:
         """Which of the channel's features is followed."""
@@ -85,7 +106,10 @@ class Degradation(Prognoser):
         else:
             backsteps = settings.backsteps if settings.likelihood == "chi2" else 1
             self.filter = SirFilter(settings.particles, backsteps, settings.annealing)
-        self.kernels = self.filter.kernels
+        self.kernels = (*self.filter.kernels, outline_add)
+        self._outline = Outline()
+        self._may_be_uneven = settings.may_be_uneven
+        self._onset = OnsetLaw.load(model) if self._may_be_uneven else None
         # From this life's first level to the limit, and the indicator's direction. Each is 0 until known.
         self._scale = np.array([0.0, {"auto": 0, "rising": 1, "falling": -1}[settings.direction]])
 
@@ -109,16 +133,40 @@ class Degradation(Prognoser):
         """Whether the latest reading itself is, believed or not."""
         return bool(self.span) and self._as_wear(float(self._latest[0])) >= 1
 
+    @property
+    def _level(self) -> float:
+        """The filter's, unless it has taken a step for the start of a runaway and left the readings behind."""
+        level, seen = self.filter.level, self._scale.item(1) * self._outline.level
+        if not self._may_be_uneven or not self.span:
+            return level
+        one, other = self._as_wear(seen), self.filter.last_wear
+        slack = _OUTLIER_SD * self.filter.noise_sd + LEAST_CHANGE
+        return level if min(one, other) - slack <= level <= max(one, other) + slack else one
+
     def result(self) -> Prognosis:
-        level = self._settings.limit + (self.filter.level - 1) * self.span if self.span else None
+        level = self._settings.limit + (self._level - 1) * self.span if self.span else None
         return msgspec.structs.replace(super().result(), level=level)
 
     def restore(self, snapshot: Snapshot) -> None:
-        super().restore(snapshot)
+        super().restore(snapshot if "outline" in snapshot else self._with_outline(snapshot))
         if self.span:
             self.filter.assume(self._prior())
             if not any(name in snapshot for name in self.derived):
                 self.filter.refit()
+
+    def _with_outline(self, snapshot: Snapshot) -> Snapshot:
+        """The state of an earlier release, with an outline drawn from its history."""
+        outline, history, track = Outline(), snapshot["history"], snapshot["track"]
+        if (bins := int(track[past.USED])) and history.shape == self.filter.history.shape:
+            span, sign = snapshot["scale"].tolist()
+            ages = np.linspace(0, track[past.LAST_AGE], min(int(track[past.READINGS]), _SEEDS))
+            wears = np.interp(ages, history[past.AGE, :bins], history[past.WEAR, :bins])
+            for age, wear in zip(ages.tolist(), wears.tolist(), strict=True):
+                reading = self._settings.limit + (wear - 1) * span
+                outline.add(age, sign * reading, span * math.sqrt(track[past.NOISE_NOW]))
+        # A checkpoint holds a life's arrays end to end, and the outline comes last.
+        longer = {name: np.append(snapshot[name], outline.state) for name in CHECKPOINTS if name in snapshot}
+        return {**snapshot, **longer, "outline": outline.state}
 
     def evidence(self) -> Evidence | None:
         if not self.span:
@@ -140,7 +188,22 @@ class Degradation(Prognoser):
         span = abs(self.span)
         new = self.severity(self._settings.limit) - span
         start = self.filter.history.item(past.WEAR, 0)
-        return Wear(new + start * span, new + self.filter.level * span, span, span * self.filter.noise_sd)
+        level = new + self._level * span
+        return Wear(new + start * span, level, span, span * self.filter.noise_sd, self._as_new())
+
+    @property
+    def _limit(self) -> float:
+        """As a severity."""
+        return self._scale.item(1) * self._settings.limit
+
+    def _as_new(self) -> float:
+        if not self._may_be_uneven:
+            return math.inf
+        base, span = (self._onset or _USUAL_ONSET).scale(self._outline, self._limit)
+        return self._outline.as_new(base, span, uneven=bool(self._onset))
+
+    def _shows_wear(self) -> bool:
+        return not self._onset or self._outline.is_past_onset(*self._onset.scale(self._outline, self._limit))
 
     def has_worn(self, first: Floats, reading: Any) -> bool:
         way = self._settings.limit - first.item()
@@ -151,7 +214,8 @@ class Degradation(Prognoser):
         return (reading if abs(reading) < LARGEST_READING else None), True
 
     def take(self, age: float, reading: Any) -> Doubt | bool:
-        wear = self._as_wear(reading if type(reading) is float else reading.item())
+        reading = reading if type(reading) is float else reading.item()
+        wear = self._as_wear(reading)
         if wear < _BETTER_THAN_NEW and reading == 0 and self.filter.level - wear > CLEAR_WEAR:
             return Doubt.DROPOUT
         expected, sd = self.filter.expect(age)
@@ -161,13 +225,23 @@ class Degradation(Prognoser):
         # A few readings say too little of the noise for any other to be a surprise.
         as_new = young and worn > CLEAR_WEAR and self.standing().is_as_new_at(self.severity(reading))
         telling = surprise < -_RECOVERY_SD or as_new
-        if telling and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn):
+        if (
+            telling
+            and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn)
+            and self.severity(reading) <= self._as_new()
+        ):
             return Doubt.RENEWAL
         if abs(surprise) > _OUTLIER_SD:
             least = CLEAR_WEAR if young else LEAST_CHANGE
             if abs(wear - expected) > least:
                 return Doubt.WORSE if surprise > 0 else Doubt.BETTER
+        self._sketch(age, reading, wear - expected)
         return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
+
+    def _sketch(self, age: float, reading: float, miss: float) -> None:
+        """`miss` is on the scale of wear."""
+        miss = miss if abs(miss) < 1 else 1.0
+        self._outline.add(age, self._scale.item(1) * reading, miss * self._scale.item(0))
 
     def glitch(self, readings: Floats) -> int | None:
         return wildest(readings[:, 0], 0.5 * abs(self._settings.limit - sorted(readings[:, 0])[1]))
@@ -177,32 +251,67 @@ class Degradation(Prognoser):
         sign = self._scale[1] or (1 if first <= limit else -1)
         self._scale[:] = sign * (max(abs(limit - first), 1e-6 * abs(limit)) or 1.0), sign
         self.filter.clear(self._settings.seed)
+        self._outline.state[:] = 0
         self.filter.assume(self._prior())
         return time
 
     def take_held(self, ages: Floats, readings: Floats) -> None:
+        before = self._level if self.filter.readings else self._as_wear(readings.item(0))
         for age, reading in zip(ages.tolist(), readings[:, 0].tolist(), strict=True):
-            self.filter.remember(age, self._as_wear(reading))
+            wear = self._as_wear(reading)
+            self.filter.remember(age, wear)
+            self._sketch(age, reading, wear - before)
         self.filter.refit()
 
     def wear(self) -> float:
-        return self.filter.level
+        level = self.filter.level
+        return level if level < _FAR_FROM_FAILURE and not self._life.failed else self._level
 
-    def _lives(self, shares: list[float], horizon: float | None) -> list[float] | None:
-        if self.readings < _READINGS_TO_FORECAST and not len(self._fleet):
+    def recall(self, ages: Floats, readings: Floats, misses: Floats) -> None:
+        """For training: take readings that have been believed once, without weighing them one by one."""
+        if not self.span:
+            self.begin_life(0.0, readings[:AGREEING, None], renewal=False)
+        for age, reading, miss in zip(ages.tolist(), readings.tolist(), misses.tolist(), strict=True):
+            self.filter.remember(age, self._as_wear(reading))
+            self._sketch(age, reading, miss)
+        self.filter.refit()
+
+    def remaining(self, shares: list[float], horizon: float | None) -> list[float] | None:
+        outline, age = self._outline, self._outline.age
+        if self._onset:
+            return within(self._onset.forecast(outline, shares, self._limit), horizon)
+        if self.filter.readings < _READINGS_TO_FORECAST and not len(self._fleet):
             return None
-        lives = self.filter.lives(horizon or max(_HORIZON_AGES * self.age, 5 * self._fleet_life))
-        if not len(self._fleet):
+        base, span = _USUAL_ONSET.scale(outline, self._limit)
+        if self._may_be_uneven and not len(self._fleet) and outline.has_been_here(base, span):
+            return [math.inf] * len(shares)
+        horizon = horizon or max(_HORIZON_AGES * age, 5 * self._fleet_life)
+        lives = self.filter.lives(horizon)
+        begun = outline.is_past_onset(base, span, _UNTRAINED_ONSET)
+        uneven = self._may_be_uneven and (begun or not len(self._fleet)) and outline.unevenness(span)
+        if not (uneven or len(self._fleet)):
             return [lives.item(int(share * len(lives))) for share in shares]
-        # A hypothesis keeps an earlier run's shape, but its noise can put off the end far beyond that run's.
-        distance = np.maximum(np.log((self.age + lives) / self._fleet_life), 0) / self._stretch
-        below = np.cumsum(np.maximum((1 + distance**2 / 4) ** -2.5, _LEAST_FLEET_WEIGHT))
-        return lives[np.searchsorted(below, np.multiply(shares, below[-1]))].tolist()
+        weights = np.ones(len(lives))
+        if len(self._fleet):
+            # A hypothesis keeps an earlier run's shape, but its noise can put off the end far beyond that run's.
+            distance = np.maximum(np.log((age + lives) / self._fleet_life), 0) / self._stretch
+            weights = np.maximum((1 + distance**2 / 4) ** -2.5, _LEAST_FLEET_WEIGHT)
+        if uneven:  # no law of growth describes it, so the filter gives way by as much
+            others = np.array([math.inf])  # a small step is no trend
+            if begun:
+                others = _USUAL_ONSET.forecast(outline, _ONSET_SHARES, self._limit)
+            weights = np.r_[
+                (1 - uneven) * weights / weights.sum(), np.full(len(others), uneven / len(others))
+            ]
+            order = np.argsort(lives := np.r_[lives, others])
+            lives, weights = lives[order], weights[order]
+        below = np.cumsum(weights)
+        return within(lives[np.searchsorted(below, np.multiply(shares, below[-1]))], horizon)
 
     def _course(self) -> Course:
         limit, wear = self._settings.limit, self.filter
         ages, wears = wear.history[[past.AGE, past.WEAR], : wear.bins]
-        levels, level = limit + (wears - 1) * self.span, limit + (wear.level - 1) * self.span
+        levels, level = limit + (wears - 1) * self.span, limit + (self._level - 1) * self.span
         return Course(self._settings.channels[0], limit, ages, levels, level, wear.rate * self.span)
 
     def _as_wear(self, reading: float) -> float:
@@ -219,7 +328,7 @@ class Degradation(Prognoser):
         return {**super()._state(), "latest": self._latest_array}
 
     def life_arrays(self) -> Snapshot:
-        return {**self.filter.state(), "scale": self._scale}
+        return {**self.filter.state(), "scale": self._scale, "outline": self._outline.state}
 
 
 def rescale_fleet(fleet: Floats, factor: float) -> Floats:

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ _MOVED_ON = 0.4  # the level has left where it jumped to by degrees, so the jump
 _STILL_RENEWED = 0.15  # with few samples to a life, the third is already this near to the old level
 _PROVISIONAL_SHARE_OF_AGE, _PROVISIONAL_STEPS = 0.5, 12  # for the longer of these
 
+CHECKPOINTS = ("before_time_jump", "before_level_jump")  # in the state
+
 _QUALITIES: tuple[Quality, ...] = ("bad", "uncertain", "good")
 _BAD, _UNCERTAIN, _GOOD = range(3)
 _BORN, _LAST_TIME, _HELD, _DOUBT, _QUALITY, _FAILED, _READINGS, _NOW = range(8)
@@ -70,13 +73,15 @@ class Wear(NamedTuple):
     level: float
     span: float  # of a whole life
     noise: float  # standard deviation of a reading
+    new: float = math.inf  # a fall that stops above this is healing, and no renewal
 
     @property
     def least_change(self) -> float:
         return max(_CHANGE_SD * self.noise, LEAST_CHANGE * self.span)
 
     def is_renewed_at(self, severity: float) -> bool:
-        return is_renewal((self.level - severity) / self.span, (self.level - self.start) / self.span)
+        recovered, so_far = (self.level - severity) / self.span, (self.level - self.start) / self.span
+        return severity <= self.new and is_renewal(recovered, so_far)
 
     def is_as_new_at(self, severity: float) -> bool:
         """Most of the wear so far is undone, and by more than noise could."""
@@ -197,8 +202,7 @@ class Life:
             "pace": self._pace_array,
             "held": self._held,
             "meter": self._meter.state,
-            "before_time_jump": self._time_jump.state,
-            "before_level_jump": self._level_jump.state,
+            **dict(zip(CHECKPOINTS, (self._time_jump.state, self._level_jump.state), strict=True)),
         }
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 from msgspec import Meta
 
@@ -12,9 +12,9 @@ from edge.monitors.age import AgeClock
 from edge.monitors.base import LEARNING, Monitor, MonitorSettings, Snapshot
 from edge.monitors.fan import Course, spread_out
 from edge.monitors.fan import Fan as Fan
-from edge.monitors.life import Follower, Life
+from edge.monitors.life import CHECKPOINTS, Follower, Life
 from edge.monitors.results import Prognosis
-from edge.samples import LARGEST_READING
+from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Text
 
 STABLE, DEGRADING, FAILED = "stable", "degrading", "failed"
@@ -51,7 +51,7 @@ class Prognoser(Monitor, Follower):
     """Gives each observation its age, and leaves it to a `Life` which of them to follow."""
 
     topic = "prognosis"
-    newer: ClassVar[tuple[str, ...]] = ("pace", "meter", "before_time_jump", "before_level_jump")
+    newer = ("pace", "meter", *CHECKPOINTS)
 
     def __init__(self, settings: PrognosisSettings, width: int) -> None:
         self._prognosis = settings
@@ -115,10 +115,10 @@ class Prognoser(Monitor, Follower):
         shares = [_MEDIAN, _LOW, _HIGH, settings.risk]
         if self._life.failed:
             outlook, lives = FAILED, [0.0] * len(shares)
-        elif not self.readings or (found := self._lives(shares, settings.horizon)) is None:
+        elif not self.readings or (found := self.remaining(shares, settings.horizon)) is None:
             outlook, lives = LEARNING, [math.inf] * len(shares)
         else:
-            outlook, lives = DEGRADING if found[0] < math.inf else STABLE, found
+            outlook, lives = DEGRADING if found[0] < math.inf and self._shows_wear() else STABLE, found
         rul, low, high, jitp = (life if life < math.inf else None for life in lives)
         return Prognosis(
             outlook=outlook,
@@ -135,10 +135,10 @@ class Prognoser(Monitor, Follower):
         shares, horizon = [_LOW, _MEDIAN, _HIGH], self._prognosis.horizon
         if self._life.failed:
             return spread_out(self._course(), self.age, [0.0] * len(shares), horizon)
-        if not self.readings or (lives := self._lives(shares, horizon)) is None:
+        if not self.readings or (lives := self.remaining(shares, horizon)) is None:
             return None
         if horizon and lives[-1] == math.inf:  # a path that ends past the horizon still rises before it
-            further = self._lives(shares, None) or lives
+            further = self.remaining(shares, None) or lives
             lives = [
                 near if near < math.inf else max(far, horizon)
                 for near, far in zip(lives, further, strict=True)
@@ -154,11 +154,20 @@ class Prognoser(Monitor, Follower):
         """What is followed (None if that is missing), and whether all of its inputs were there."""
 
     @abstractmethod
-    def _lives(self, shares: list[float], horizon: float | None) -> list[float] | None:
+    def remaining(self, shares: list[float], horizon: float | None) -> list[float] | None:
         """These quantiles of the remaining life, with infinity past the horizon. None while learning."""
+
+    def _shows_wear(self) -> bool:
+        """False while a forecast rests on age alone, which is no reason for an alarm."""
+        return True
 
     @abstractmethod
     def _course(self) -> Course: ...
 
     def _state(self) -> Snapshot:
         return {**self._life.state(), **self.life_arrays(), "clock": self._clock.state}
+
+
+def within(lives: Floats, horizon: float | None) -> list[float]:
+    """With infinity for those past the horizon."""
+    return [life if life <= (horizon or math.inf) else math.inf for life in lives.tolist()]

@@ -10,18 +10,21 @@ from msgspec import Meta
 from edge.errors import EdgeError, SettingError
 from edge.features import Features, Observations
 from edge.kernels import library
+from edge.kernels.wear_outline import outline_add
 from edge.modelfile import Model
 from edge.monitors.base import Evidence, Snapshot
 from edge.monitors.fan import Course
 from edge.monitors.health_index import HealthIndex
 from edge.monitors.life import CLEAR_WEAR, Doubt, Wear, is_renewal, wildest
-from edge.monitors.prognosis import Prognoser, PrognosisSettings
+from edge.monitors.onset import OnsetLaw, Outline, cumulative
+from edge.monitors.prognosis import Prognoser, PrognosisSettings, within
 from edge.samples import Floats
 from edge.settings import Channels
 
 _OUTLIER_SD = 6.0
 _FARTHEST_SD = 1e6
 _RECENT_READINGS = 8
+_UNEVEN_END_MARGIN = 2.0  # uneven lives end at levels far apart, so the next may well outdo the worst
 
 
 class TrajectoriesSettings(PrognosisSettings, frozen=True, kw_only=True):
@@ -98,16 +101,10 @@ class Library:
         return remaining, log_weights + np.log(grid)
 
 
-def cumulative(log_weights: Floats) -> Floats:
-    """The share of the weight that lies below each particle, with half of its own."""
-    weights = np.exp(log_weights - log_weights.max())
-    return (np.cumsum(weights) - weights / 2) / weights.sum()
-
-
 class Trajectories(Prognoser):
     settings_type = TrajectoriesSettings
     needs_model = True
-    kernels = (library.file_reading, library.weigh_loosely, library.weigh_plainly)
+    kernels = (library.file_reading, library.weigh_loosely, library.weigh_plainly, outline_add)
 
     def __init__(self, settings: TrajectoriesSettings, features: Features, model: Model | None) -> None:
         assert model is not None
@@ -125,6 +122,8 @@ class Trajectories(Prognoser):
         self._last, self._mean = np.zeros(size), np.zeros(size)  # of the indices lately
         self._usual = np.zeros(2)  # the variance of their noise lately, and this life's first wear
         self._maintained = np.zeros(1)
+        self._onset = OnsetLaw.load(model) if settings.weighting == "loose" else None
+        self._outline = Outline()  # kept only for that law
 
     def renewed(self) -> None:
         self._maintained[0] = True
@@ -144,8 +143,10 @@ class Trajectories(Prognoser):
         step, noise = reading - last, 2 * max(noise, 1.0)
         worsening = float(step @ self._wear_axis[1:])
         recovered = self.severity(mean) - self.severity(reading)
-        if worsening < -3 * self._wear_noise * noise**0.5 and is_renewal(
-            recovered, self.severity(mean) - first_wear
+        if (
+            worsening < -3 * self._wear_noise * noise**0.5
+            and is_renewal(recovered, self.severity(mean) - first_wear)
+            and self.severity(reading) <= self._as_new()
         ):
             return Doubt.RENEWAL
         if step @ step > _OUTLIER_SD**2 * noise * len(step):
@@ -157,7 +158,7 @@ class Trajectories(Prognoser):
         return wildest(np.abs(readings - self.library.curves[:, 0].mean(axis=0)).max(axis=1), 3 * _OUTLIER_SD)
 
     def begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
-        self._bins[:] = 0
+        self._bins[:] = self._outline.state[:] = 0
         self._width[0] = self.library.lengths.min() / 1024
         self.totals[:] = -math.inf
         self._usual[:] = 0.0, self.severity(readings.mean(axis=0))
@@ -176,6 +177,8 @@ class Trajectories(Prognoser):
             library.weigh_plainly(
                 self.library.curves, self.library.lengths, age, reading, weighting == "sum", self.totals
             )
+        if self._onset:
+            self._outline.add(age, self.severity(reading))
         step = reading - self._last
         self._last[:] = reading
         self._mean += (reading - self._mean) / _RECENT_READINGS
@@ -186,18 +189,27 @@ class Trajectories(Prognoser):
 
     def standing(self) -> Wear:
         noise, first_wear = self._usual.tolist()
-        return Wear(
-            first_wear, self.severity(self._mean), 1.0, self._wear_noise * (2 * max(noise, 1.0)) ** 0.5
+        noise = self._wear_noise * (2 * max(noise, 1.0)) ** 0.5
+        return Wear(first_wear, self.severity(self._mean), 1.0, noise, self._as_new())
+
+    def _as_new(self) -> float:
+        return (
+            self._outline.as_new(*self._onset.scale(self._outline), uneven=True) if self._onset else math.inf
         )
+
+    def _shows_wear(self) -> bool:
+        return not self._onset or self._outline.is_past_onset(*self._onset.scale(self._outline))
 
     def has_worn(self, first: Floats, reading: Any) -> bool:
         return self.severity(reading) - self.severity(first) > CLEAR_WEAR
 
     def wear(self) -> float:
         """There is no limit, so a machine has failed once it is worse than any earlier one ever was."""
-        return self.severity(self._mean) / self._worst_end
+        return self.severity(self._mean) / self._worst_end / (_UNEVEN_END_MARGIN if self._onset else 1.0)
 
-    def _lives(self, shares: list[float], horizon: float | None) -> list[float]:
+    def remaining(self, shares: list[float], horizon: float | None) -> list[float]:
+        if self._onset:
+            return within(self._onset.forecast(self._outline, shares), horizon)
         if self._settings.weighting == "loose":
             remaining, log_weights = self.library.weigh(self._bins, self.age, self._settings.particles)
             shares = np.interp(shares, *self._levels).tolist()
@@ -205,8 +217,7 @@ class Trajectories(Prognoser):
             order = np.argsort(self.library.lengths)
             remaining = np.maximum(self.library.lengths[order] - self.age, 0)
             log_weights = np.where((remaining > 0) | (remaining[-1] == 0), self.totals[order], -math.inf)
-        lives = np.interp(shares, cumulative(log_weights), remaining).tolist()
-        return [life if life <= (horizon or math.inf) else math.inf for life in lives]
+        return within(np.interp(shares, cumulative(log_weights), remaining), horizon)
 
     def _course(self) -> Course:
         """Wear is 1 where a typical life ended. A machine that is past that is drawn toward the worst."""
@@ -215,9 +226,11 @@ class Trajectories(Prognoser):
             bins[:, library.AGE],
             self._wear_axis[0] + bins[:, library.INDICES :] @ self._wear_axis[1:],
         )
-        level = self.severity(self._mean)
+        level = self._outline.level if self._onset else self.severity(self._mean)
         rate = (wears[-1] - wears[-3:][0]) / (ages[-1] - ages[-3:][0]) if len(ages) > 1 else 0.0
-        return Course("wear", 1.0 if level < 1 else self._worst_end, ages, wears, level, rate)
+        return Course(
+            "wear", 1.0 if level < 1 else max(self._worst_end, level + 0.05), ages, wears, level, rate
+        )
 
     def life_arrays(self) -> Snapshot:
         own = {"bins": self._bins, "width": self._width, "totals": self.totals, "last": self._last}
@@ -226,4 +239,4 @@ class Trajectories(Prognoser):
             "mean": self._mean,
             "usual": self._usual,
             "maintained": self._maintained,
-        }
+        } | ({"outline": self._outline.state} if self._onset else {})

@@ -71,6 +71,11 @@ class WearFilter(ABC):
         return int(self._tracked[past.READINGS])
 
     @property
+    def last_wear(self) -> float:
+        """Of the latest bin of readings."""
+        return self.history.item(past.WEAR, self.bins - 1)
+
+    @property
     def bins(self) -> int:
         return int(self._tracked[past.USED])
 

@@ -1,6 +1,8 @@
 """Priors for `degradation`: the growth laws that fitted earlier runs."""
 
 import math
+from array import array
+from dataclasses import replace
 
 import msgspec
 import numpy as np
@@ -11,20 +13,31 @@ from edge.kernels import wear_history as past
 from edge.kernels import wear_prior as law
 from edge.modelfile import Model
 from edge.monitors.degradation import Degradation, DegradationSettings, rescale_fleet
+from edge.monitors.life import AGREEING
 from edge.monitors.wear_filters import MarginalFilter
 from edge.samples import Floats
 from edge.training.examples import Example, Trained, usage
+from edge.training.left_out import INTERVAL, Record, asked_rows, in_words
+from edge.training.onset import NOTE, Run, extent, fit_onset, serves_better
 
 FEWEST_READINGS = 5
 _FLEET_ROWS = 1024
 _MENDED = 0.5  # a level back below this, within one life, shows that the failure was a glitch
 # Lives are taken to differ by this much in the logarithm, with the weight of two runs, until more are seen.
 _USUAL_STRETCH, _USUAL_WEIGHT = 0.3, 2
+_LEAST_WAY = 0.25  # to the limit, for a run's end to be guessed
+_MEDIAN_BEND = 1.65  # the median size of white noise's second differences, in standard deviations
+_MOST_DOUBT = 0.5  # as a share of the life left
+_MOST_RUNS_TRIED = 12
+_LOGGED = 3  # numbers to a reading
+
+_Laws = list[tuple[Degradation, Floats]]
 
 
 def train_degradation(settings: DegradationSettings, features: Features, examples: list[Example]) -> Trained:
     fitting = msgspec.structs.replace(settings, likelihood="marginal")
-    lives = [life for example in examples for life in _lives(fitting, features, example.seen)]
+    logs = dict(pair for example in examples for pair in _lives(fitting, features, example.seen))
+    lives = list(logs)
     long_enough = [life for life in lives if life.filter.readings >= FEWEST_READINGS]
     if not long_enough:
         most = max((life.filter.readings for life in lives), default=0)
@@ -40,27 +53,107 @@ def train_degradation(settings: DegradationSettings, features: Features, example
             f"some runs start above the limit of {settings.limit:g} and some below; set `direction`"
         )
 
+    model = _model(settings, laws)
+    unit = settings.life_unit
+    used = sum(int(life.filter.readings) for life, _ in laws)
+    notes = [
+        usage(used, examples, settings, features, "incomplete, past the limit or in a run left out"),
+        f"runs used: {len(laws)}; a typical life is {model.arrays['summary'][0]:.4g} {unit}",
+    ]
+    if len(laws) < len(lives):
+        notes.append(f"runs left out as too short or not moving toward the limit: {len(lives) - len(laws)}")
+    sign = math.copysign(1, laws[0][0].span)
+    runs = {life: run for life in long_enough if (run := _run(logs[life], sign, settings.limit))}
+    record = None
+    if len(runs) > 1 and len(laws) > 1:
+        record = _trial(settings, features, laws, runs, logs)
+        onset, its_record = fit_onset(list(runs.values()), sign * settings.limit)
+        if settings.may_be_uneven and serves_better(its_record, record, list(runs.values())):
+            record = its_record
+            model.arrays.update(onset.arrays())
+            notes.append(NOTE)
+    checked, warnings = in_words(record, len(runs))
+    return Trained(model, notes + checked, warnings)
+
+
+def _model(settings: DegradationSettings, laws: _Laws) -> Model:
     log_lives = np.log([_life(life) for life, _ in laws])
     scatter = _USUAL_WEIGHT * _USUAL_STRETCH**2 + len(laws) * log_lives.var()
     stretch = math.sqrt(scatter / (_USUAL_WEIGHT + len(laws) - 1))
     each = max(_FLEET_ROWS // len(laws), 1)
     fleet = np.concatenate([found[np.linspace(0, len(found) - 1, each).astype(int)] for _, found in laws])
-    typical = math.exp(log_lives.mean())
-    arrays = {"fleet": fleet, "summary": np.array([typical, stretch, math.copysign(1, laws[0][0].span)])}
-    unit = settings.life_unit
-    used = sum(int(life.filter.readings) for life, _ in laws)
-    notes = [
-        usage(used, examples, settings, features, "incomplete, past the limit or in a run left out"),
-        f"runs used: {len(laws)}; a typical life is {typical:.4g} {unit}",
-    ]
-    if len(laws) < len(lives):
-        notes.append(f"runs left out as too short or not moving toward the limit: {len(lives) - len(laws)}")
-    return Trained(Model(settings.fitted_with(), arrays), notes)
+    summary = np.array([math.exp(log_lives.mean()), stretch, math.copysign(1, laws[0][0].span)])
+    return Model(settings.fitted_with(), {"fleet": fleet, "summary": summary})
 
 
-def _lives(settings: DegradationSettings, features: Features, seen: Observations) -> list[Degradation]:
-    """A monitor as it stood at the end of each life in one run, which may hold renewals."""
-    monitor = Degradation(settings, features, None)
+def _run(log: Floats, sign: float, limit: float) -> Run | None:
+    """As far as the limit. One that stopped short goes on at its latest pace, unless it is too far off to say."""
+    ages, severities, limit = log[:, 0], sign * log[:, 1], sign * limit
+    past_limit = np.flatnonzero(np.convolve(severities >= limit, np.ones(AGREEING), "same") >= AGREEING - 1)
+    count = past_limit[0] + 1 if len(past_limit) else len(ages)
+    if count < FEWEST_READINGS:
+        return None
+    run = Run(ages[:count], severities[:count], ages[count - 1])
+    base, top = extent(run)
+    if top <= base or not (len(past_limit) or top - base > _LEAST_WAY * (limit - base)):
+        return None
+    halfway = run.ages[np.flatnonzero(run.severities <= (base + top) / 2)[-1:]].min(initial=run.ages[-2])
+    slowness = (run.life - halfway) / ((top - base) / 2)
+    more = 0.0 if len(past_limit) else slowness * max(limit - top, 0)
+    noise = np.median(np.abs(np.diff(run.severities, 2))) / _MEDIAN_BEND
+    return replace(run, life=run.life + more, doubt=2 * noise * slowness + more / 2 + run.life - run.ages[-2])
+
+
+def _trial(
+    settings: DegradationSettings,
+    features: Features,
+    laws: _Laws,
+    runs: dict[Degradation, Run],
+    logs: dict[Degradation, Floats],
+) -> Record:
+    """The filter's forecasts for some of the runs, each by a model of the others."""
+    truths, intervals = [], []
+    for at, (life, run) in enumerate(list(runs.items())[:: -(-len(runs) // _MOST_RUNS_TRIED)]):
+        others = _model(settings, [(other, found) for other, found in laws if other is not life])
+        monitor, done = Degradation(settings, features, others), 0
+        for row in asked_rows(run.ages, run.life, at).tolist():
+            if row >= done:
+                monitor.recall(*logs[life][done : (done := row + 1)].T)
+            low, high = monitor.remaining(INTERVAL, None) or (0.0, math.inf)
+            # Noise blurs when the limit was reached, and a miss within that is none.
+            truth = run.life - run.ages[row]
+            doubt = min(run.doubt, truth * _MOST_DOUBT)
+            truths.append(np.clip(np.clip(truth, low, high), truth - doubt, truth + run.doubt))
+            intervals.append((low, high))
+    return Record(np.array(truths), np.array(intervals))
+
+
+class _Logged(Degradation):
+    """Keeps the age, value and miss of each reading that it believes, in a log for each life."""
+
+    def __init__(self, settings: DegradationSettings, features: Features) -> None:
+        super().__init__(settings, features, None)
+        self.logs: list[array[float]] = []
+
+    def begin_life(self, time: float, readings: Floats, renewal: bool) -> float:
+        self.logs.append(array("d"))
+        return super().begin_life(time, readings, renewal)
+
+    def rebuild(self) -> None:
+        super().rebuild()
+        del self.logs[self.lives :]
+        del self.logs[-1][_LOGGED * self.readings :]
+
+    def _sketch(self, age: float, reading: float, miss: float) -> None:
+        super()._sketch(age, reading, miss)
+        self.logs[-1].extend((age, reading, miss))
+
+
+def _lives(
+    settings: DegradationSettings, features: Features, seen: Observations
+) -> list[tuple[Degradation, Floats]]:
+    """A monitor as it stood at the end of each life in one run, which may hold renewals, and that life's log."""
+    monitor = _Logged(settings, features)
     lives = []
     ended = None  # the present life as it was at its failure, or else at its latest refit
     failed = False
@@ -78,10 +171,10 @@ def _lives(settings: DegradationSettings, features: Features, seen: Observations
         if not failed:
             ended, failed = monitor.snapshot(), monitor.filter.level >= 1
     monitors = []
-    for snapshot in [*lives, ended]:
+    for snapshot, log in zip([*lives, ended], monitor.logs or [array("d")], strict=False):
         if snapshot is not None:
-            monitors.append(Degradation(settings, features, None))
-            monitors[-1].restore(snapshot)
+            monitors.append((Degradation(settings, features, None), np.reshape(log, (-1, _LOGGED))))
+            monitors[-1][0].restore(snapshot)
     return monitors
 
 

@@ -91,7 +91,7 @@ def fit(settings: MonitorSettings, examples: list[Example]) -> Trained:
     trained.model.arrays.update(arrays)
     notes += trained.notes
     if settings.kind not in WITH_BASELINE:
-        return Trained(trained.model, notes)
+        return Trained(trained.model, notes, trained.warnings)
     notes += _condition_notes(settings, examples)
     with stage("trying it on data held out"):
         notes += false_alarm_notes(settings, features, reduced, lambda some: fit_kind(some).model)

@@ -9,11 +9,14 @@ from edge.features import Features
 from edge.kernels import library
 from edge.modelfile import Model
 from edge.monitors.age import AgeClock
-from edge.monitors.trajectories import Library, TrajectoriesSettings, cumulative
+from edge.monitors.onset import SHARES, cumulative
+from edge.monitors.trajectories import Library, TrajectoriesSettings
 from edge.progress import progress
 from edge.samples import Floats, usable
 from edge.training.examples import Example, Trained, usage
 from edge.training.health_index import Life, fit_health_index
+from edge.training.left_out import INTERVAL, Record, asked_rows, calibrate, in_words
+from edge.training.onset import NOTE, Run, extent, fit_onset, serves_better
 from edge.training.rvm import fit_rvm
 
 FEWEST_LIVES, FEWEST_READINGS = 2, 5
@@ -25,7 +28,7 @@ _QUESTIONS, _TUNING_PARTICLES = 400, 1024
 # Stretch, shift, start, end, nugget and power, before tuning; and how far tuning may go, as factors.
 _USUAL = np.array([0.15, 0.1, 0.5, 0.5, 1e-4, 0.5])
 _STRIDES = np.array([2.0, 2.0, 4.0, 4.0, 10.0, 2.0])
-_SHARES = np.array([0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1])
+_MOST_LIVES_TRIED = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +74,25 @@ def train_trajectories(
         + (0.01 + 0.01 * travel @ travel / len(lives)),
         _USUAL,
     )
-    questions = _questions(lives, indices, shelf)
+    questions = _questions(lives, indices, shelf, [_tuning_rows(at, lives) for at in range(len(lives))])
     shelf = _tune(shelf, questions)
     ranks = np.array([np.interp(q.truth, *_answer(shelf, q, settings.particles)) for q in questions])
-    worst_end = ((curves - start) @ axis).max() + 0.05
+    # The same lives tuned the weighting, so their ranks flatter it: they are never believed in full.
+    levels = calibrate(ranks, trust=0.75 * len(lives) / (len(lives) + 10))
+    worst_end = ((curves - start) @ axis).max()
+
+    record = _trial(lives, indices, shelf, levels, settings.particles)
+    runs = [
+        Run(life.ages, (own - start) @ axis, life.ages[-1]) for life, own in zip(lives, indices, strict=True)
+    ]
+    onset, its_record = fit_onset(runs)
+    if uneven := serves_better(its_record, record, runs):
+        record, worst_end = its_record, max(worst_end, *(extent(run)[1] for run in runs))
+        arrays |= onset.arrays()
     arrays |= vars(shelf) | {
-        "calibration": np.array([_SHARES, _calibrate(ranks, len(lives))]),
+        "calibration": np.array([SHARES, levels]),
         "wear_axis": np.r_[-start @ axis, axis],
-        "summary": np.array([max(worst_end, 1.0), np.linalg.norm(axis), from_new]),
+        "summary": np.array([max(worst_end + 0.05, 1.0), np.linalg.norm(axis), from_new]),
     }
     unit = settings.life_unit
     used = sum(len(life.ages) for life in lives)
@@ -87,7 +101,11 @@ def train_trajectories(
         f"runs used: {len(lives)}, lasting {shelf.lengths.min():.4g} to {shelf.lengths.max():.4g} {unit}; "
         f"operating regimes: {len(arrays['regimes'])}; health indices: {curves.shape[2]}",
     ]
-    return Trained(Model(settings.fitted_with(), arrays), notes)
+    model = Model(settings.fitted_with(), arrays)
+    if settings.weighting != "loose":
+        return Trained(model, notes)
+    checked, warnings = in_words(record, len(lives))
+    return Trained(model, notes + [NOTE] * uneven + checked, warnings)
 
 
 def _life(settings: TrajectoriesSettings, example: Example) -> Life:
@@ -124,18 +142,25 @@ def _smooth(lives: list[Life], indices: list[Floats]) -> Floats:
     return np.array(curves).transpose(0, 2, 1).copy()
 
 
-def _questions(lives: list[Life], indices: list[Floats], shelf: Library) -> list[_Question]:
-    each = min(max(_QUESTIONS // len(lives), 2), 12)
+def _tuning_rows(at: int, lives: list[Life]) -> list[int]:
+    each, ages = min(max(_QUESTIONS // len(lives), 2), 12), lives[at].ages
+    shares = 0.15 + 0.83 * (np.arange(each) + at * 0.618 % 1) / each
+    return np.unique(np.clip(np.searchsorted(ages, shares * ages[-1]), 2, len(ages) - 2)).tolist()
+
+
+def _questions(
+    lives: list[Life], indices: list[Floats], shelf: Library, rows_asked: list[list[int]]
+) -> list[_Question]:
     questions = []
-    for at, (life, rows) in enumerate(zip(lives, indices, strict=True)):
-        shares = 0.15 + 0.83 * (np.arange(each) + at * 0.618 % 1) / each
-        asked = set(np.clip(np.searchsorted(life.ages, shares * life.ages[-1]), 2, len(rows) - 2).tolist())
+    for at, (life, rows, asked) in enumerate(zip(lives, indices, rows_asked, strict=True)):
         bins = np.zeros((library.BINS, library.INDICES + rows.shape[1]))
         width = np.array([shelf.lengths.min() / 1024])
-        for row in range(max(asked) + 1):
+        for row in range(max(asked, default=-1) + 1):
             library.file_reading(bins, width, life.ages[row], rows[row])
-            if row in asked:
-                questions.append(_Question(at, bins.copy(), life.ages[row], life.ages[-1] - life.ages[row]))
+            if times := asked.count(row):
+                questions += times * [
+                    _Question(at, bins.copy(), life.ages[row], life.ages[-1] - life.ages[row])
+                ]
     return questions
 
 
@@ -172,10 +197,14 @@ def _tune(shelf: Library, questions: list[_Question]) -> Library:
     return replace(shelf, looseness=_USUAL * _STRIDES**steps)
 
 
-def _calibrate(ranks: Floats, lives: int) -> Floats:
-    """The quantile to read off for each of _SHARES, so that left-out lives fell below it that often."""
-    # The same lives tuned the weighting, so their ranks flatter it: they are never believed in full.
-    trust = 0.75 * lives / (lives + 10)
-    logit = np.log(_SHARES[1:-1] / (1 - _SHARES[1:-1]))
-    found = np.clip(np.quantile(ranks, _SHARES[1:-1]), 1e-4, 1 - 1e-4)
-    return np.r_[0, 1 / (1 + np.exp(-logit - trust * (np.log(found / (1 - found)) - logit))), 1]
+def _trial(
+    lives: list[Life], indices: list[Floats], shelf: Library, levels: Floats, particles: int
+) -> Record:
+    every = -(-len(lives) // _MOST_LIVES_TRIED)
+    rows: list[list[int]] = [
+        [] if at % every else asked_rows(life.ages, life.ages[-1], at).tolist()
+        for at, life in enumerate(lives)
+    ]
+    questions, shares = _questions(lives, indices, shelf, rows), np.interp(INTERVAL, SHARES, levels)
+    intervals = [np.interp(shares, *_answer(shelf, question, particles)[::-1]) for question in questions]
+    return Record(np.array([question.truth for question in questions]), np.array(intervals))

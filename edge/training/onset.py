@@ -1,0 +1,157 @@
+"""Fits the law of lives that stay flat and then fail fast, and says whether it serves these lives better."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logsumexp
+
+from edge.monitors.onset import USUAL_TILT, OnsetLaw, Outline, hinges
+from edge.samples import Floats, Ints
+from edge.training.left_out import INTERVAL, Record, asked_rows, calibrate, rows_at
+
+NOTE = (
+    "these runs give little notice of failure, so until damage shows a forecast rests on their lengths alone"
+)
+
+# Lives are taken to differ by this much in the logarithm, with the weight of two runs, until more are seen.
+_USUAL_SPREAD, _USUAL_WEIGHT = 0.9, 2
+_LESSONS, _LESSON_LOGS = 32, (-5.0, 3.0)  # of a life, evenly in the log of the life left over the age
+_WORTH = 4  # a life's lessons are far from independent, and together weigh as much as this many that are
+_TILT_SD = 1.0  # about USUAL_TILT
+_MOST_FOLDS, _MOST_RUNS = 4, 60
+_HALF_TRUST_RUNS = 5
+_SHARP_SCORE = 3.0  # as of an interval that always holds, and ends 20 times later than it begins
+_LEAST_SHARE_FLAT = 0.25
+_MARGIN = 1.25  # on the score of a method whose intervals do not hold
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Severities rise with wear. A run may have been stopped before its `life` was over."""
+
+    ages: Floats
+    severities: Floats
+    life: float
+    doubt: float = 0.0  # how far off that may be
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    ages: Floats
+    signs: Floats
+    truths: Floats
+
+
+def fit_onset(runs: list[Run], limit: float | None = None) -> tuple[OnsetLaw, Record]:
+    """The law, and how it did on each run when that was left out. Without a limit, runs show where they end."""
+    runs = [runs[at] for at in np.unique(np.linspace(0, len(runs) - 1, _MOST_RUNS).astype(int))]
+    bases, tops = np.array([extent(run) for run in runs]).T
+    span = max(
+        float(np.median((tops if limit is None else limit) - bases)), 1e-9 * np.abs(tops).max(), 1e-300
+    )
+    highest_base = bases.max() + min(np.ptp(bases), span) + 0.1 * span
+    if limit is not None:
+        highest_base = min(highest_base, limit - 0.1 * span)
+    blank = OnsetLaw(span=span, highest_base=float(highest_base))
+    lessons, questions = [], []
+    for at, run in enumerate(runs):
+        logs = np.interp(np.arange(_LESSONS) + at * 0.618 % 1, (0, _LESSONS), _LESSON_LOGS)
+        taught = rows_at(run.ages, run.life * expit(-logs))
+        lessons.append(_moments(run, blank, limit, taught))
+        questions.append(_moments(run, blank, limit, asked_rows(run.ages, run.life, at)))
+
+    lives, everyone = np.log([run.life for run in runs]), np.arange(len(runs))
+    fold = everyone % _MOST_FOLDS
+    tilts = [
+        _fit_tilt(_with_lives(blank, lives[fold != own]), [lessons[at] for at in everyone[fold != own]])
+        for own in range(fold.max() + 1)
+    ]
+    laws = [replace(_with_lives(blank, np.delete(lives, at)), tilt=tilts[fold[at]]) for at in everyone]
+    ranks = np.array([_ranks(law, asked) for law, asked in zip(laws, questions, strict=True)])
+    intervals = []
+    for at, asked in enumerate(questions):
+        law = _calibrated(laws[at], np.delete(ranks, at, axis=0))
+        intervals += [law.lives(*moment, INTERVAL) for moment in zip(asked.ages, asked.signs, strict=True)]
+    law = _with_lives(blank, lives)
+    record = Record(np.concatenate([asked.truths for asked in questions]), np.array(intervals))
+    return _calibrated(replace(law, tilt=_fit_tilt(law, lessons)), ranks), record
+
+
+def serves_better(onset: Record, other: Record, runs: list[Run]) -> bool:
+    """Lives that wear from the start, or that the other method tells well, are left to that."""
+    if other.score < _SHARP_SCORE or onset.score > other.score * (1 if other.holds else _MARGIN):
+        return False
+    return bool(np.mean([_outline(run).flat_at_first for run in runs]) >= _LEAST_SHARE_FLAT)
+
+
+def _outline(run: Run) -> Outline:
+    outline = Outline()
+    for age, severity in zip(run.ages.tolist(), run.severities.tolist(), strict=True):
+        outline.add(age, severity)
+    return outline
+
+
+def extent(run: Run) -> tuple[float, float]:
+    """Its healthy level, and its highest."""
+    outline, top = Outline(), -math.inf
+    for age, severity in zip(run.ages.tolist(), run.severities.tolist(), strict=True):
+        outline.add(age, severity)
+        top = max(top, outline.level)
+    return outline.base, max(top, float(run.severities[-2:].min()))
+
+
+def _moments(run: Run, law: OnsetLaw, limit: float | None, rows: Ints) -> _Moments:
+    outline, signs, wanted = Outline(), {}, set(rows.tolist())
+    for row, (age, severity) in enumerate(zip(run.ages.tolist(), run.severities.tolist(), strict=True)):
+        outline.add(age, severity)
+        if row in wanted:
+            signs[row] = outline.signs(*law.scale(outline, limit))
+    return _Moments(run.ages[rows], np.array([signs[row] for row in rows]), run.life - run.ages[rows])
+
+
+def _with_lives(law: OnsetLaw, log_lives: Floats) -> OnsetLaw:
+    count = len(log_lives)
+    variance = (_USUAL_WEIGHT * _USUAL_SPREAD**2 + count * log_lives.var()) / (_USUAL_WEIGHT + count - 1)
+    return replace(law, log_life=float(log_lives.mean()), spread=math.sqrt(variance * (1 + 1 / count)))
+
+
+def _fit_tilt(law: OnsetLaw, lessons: list[_Moments]) -> Floats:
+    """The most probable tilt, which is a convex problem. None of it is negative: damage never lengthens life."""
+    ages, signs, truths = (
+        np.concatenate([getattr(own, part) for own in lessons]) for part in vars(lessons[0])
+    )
+    logs, log_weights = np.array([law.by_age(age) for age in ages.tolist()]).transpose(1, 0, 2)
+    # Lessons crowd toward the end of a life, and only within their range. The weights must expect as much.
+    log_weights += 2 * np.logaddexp(0, logs) - logs
+    log_weights -= 3 * (np.maximum(_LESSON_LOGS[0] - logs, 0) + np.maximum(logs - _LESSON_LOGS[1], 0))
+    found = np.log(truths / ages)
+    # A run with few readings cannot be asked as near to its end as was meant.
+    nearest = np.repeat([np.log(own.truths / own.ages).min() for own in lessons], _LESSONS)
+    possible, actual = hinges(np.maximum(logs, nearest[:, None])), hinges(found)
+
+    def loss(flat: Floats) -> tuple[float, Floats]:
+        tilt = flat.reshape(USUAL_TILT.shape)
+        slopes, away = signs @ tilt, (tilt - USUAL_TILT) / _TILT_SD
+        tilted = log_weights + (possible @ slopes[:, :, None])[:, :, 0]
+        totals = logsumexp(tilted, axis=1)
+        expected = (np.exp(tilted - totals[:, None])[:, None] @ possible)[:, 0]
+        value = _WORTH / _LESSONS * (totals.sum() - (actual * slopes).sum()) + (away**2).sum() / 2
+        return value, (_WORTH / _LESSONS * signs.T @ (expected - actual) + away / _TILT_SD).ravel()
+
+    bounds = [(0, None)] * USUAL_TILT.size
+    best = minimize(loss, USUAL_TILT.ravel(), jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-5)
+    return best.x.reshape(USUAL_TILT.shape)
+
+
+def _ranks(law: OnsetLaw, asked: _Moments) -> list[float]:
+    return [
+        float(np.interp(math.log(truth), *law.distribution(age, signs)))
+        for age, signs, truth in zip(asked.ages, asked.signs, asked.truths, strict=True)
+    ]
+
+
+def _calibrated(law: OnsetLaw, ranks: Floats) -> OnsetLaw:
+    """`ranks` has a row for each run."""
+    return replace(law, calibration=calibrate(ranks, len(ranks) / (len(ranks) + _HALF_TRUST_RUNS)))
