@@ -1,4 +1,5 @@
 // Runs the example sketch for a simulated second, across a wrap of micros() and one long stall.
+// With ROOM=0 the port is an Uno R4 WiFi's: it never reports room, and a write waits for its byte to go.
 #include <stdint.h>
 #include <stdio.h>
 
@@ -11,8 +12,11 @@ static int analogRead(uint8_t pin) {
 }
 static struct {
     void begin(long) {}
-    int availableForWrite() { return 1; }
-    void write(uint8_t byte) { putchar(byte); }
+    int availableForWrite() { return ROOM; }
+    void write(uint8_t byte) {
+        board_us += ROOM ? 0 : 20;
+        putchar(byte);
+    }
 } Serial;
 
 #include "MotorCurrent.ino"

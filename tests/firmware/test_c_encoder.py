@@ -65,9 +65,11 @@ def test_the_encoder_needs_no_heap(tmp_path):
     assert set(needed) <= {"memcpy", "__stack_chk_fail", "__stack_chk_guard"}
 
 
-def test_the_sketch_keeps_time_and_marks_a_stall(tmp_path):
+@pytest.mark.parametrize("room", [1, 0])
+def test_the_sketch_keeps_time_and_marks_a_stall(tmp_path, room):
     build("gcc", *C99, "-c", SOURCE, "-o", tmp_path / "frame.o")
-    build("g++", *STRICT, f"-I{SKETCH}", HERE / "fake_board.cpp", tmp_path / "frame.o", "-o", tmp_path / "go")
+    flags = [*STRICT, f"-I{SKETCH}", f"-DROOM={room}"]
+    build("g++", *flags, HERE / "fake_board.cpp", tmp_path / "frame.o", "-o", tmp_path / "go")
     decoder = Decoder()
     frames = decoder.feed(subprocess.check_output([tmp_path / "go"]))
 
@@ -80,13 +82,48 @@ def test_the_sketch_keeps_time_and_marks_a_stall(tmp_path):
     assert decoder.counts.damaged == decoder.counts.restarts == 0
 
 
-def test_the_sketch_compiles_for_an_uno(tmp_path):
-    core = Path("/usr/share/arduino/hardware/arduino/avr")
-    if not core.exists():
-        pytest.skip("the Arduino AVR core is not installed")
-    uno = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-Os", "-c"]
-    headers = ["-I", core / "cores/arduino", "-I", core / "variants/standard"]
-    build("avr-gcc", *uno, *C99, SOURCE, "-o", tmp_path / "frame.o")
-    sketch = ["-include", "Arduino.h", "-x", "c++", SKETCH / "MotorCurrent.ino"]
-    build("avr-g++", *uno, *STRICT, *headers, *sketch, "-o", tmp_path / "sketch.o")
-    assert "U edge_frame_encode" in subprocess.check_output(["avr-nm", tmp_path / "sketch.o"], text=True)
+def test_on_a_simulated_uno_every_sample_is_on_time_and_arrives(tmp_path):
+    avr = Path("/usr/share/arduino/hardware/arduino/avr")
+    if not (avr.exists() and Path("/usr/include/simavr").exists()):
+        pytest.skip("needs the Arduino AVR core and libsimavr-dev")
+    core = avr / "cores/arduino"
+    uno = [
+        "-mmcu=atmega328p",
+        "-DF_CPU=16000000L",
+        "-Os",
+        "-flto",
+        "-I",
+        core,
+        "-I",
+        avr / "variants/standard",
+    ]
+    build("avr-gcc", *uno, *C99, "-c", SOURCE, "-o", tmp_path / "frame.o")
+    sketch = ["-std=gnu++11", "-include", "Arduino.h", "-x", "c++", SKETCH / "MotorCurrent.ino"]
+    build("avr-g++", *uno, *STRICT, "-c", *sketch, "-o", tmp_path / "sketch.o")
+    needed = (
+        "main.cpp HardwareSerial.cpp HardwareSerial0.cpp Print.cpp abi.cpp wiring.c wiring_analog.c hooks.c"
+    )
+    parts = [*(core / name for name in needed.split()), tmp_path / "frame.o", tmp_path / "sketch.o"]
+    build(
+        "avr-gcc",
+        *uno,
+        "-w",
+        "-std=gnu++11",
+        "-fno-exceptions",
+        "-Wl,--gc-sections",
+        *parts,
+        "-o",
+        tmp_path / "uno.elf",
+    )
+    build("gcc", "-I/usr/include/simavr", HERE / "simulated_uno.c", "-lsimavr", "-o", tmp_path / "uno")
+    subprocess.run([tmp_path / "uno", "uno.elf", "wire", "times"], cwd=tmp_path, check=True)
+
+    decoder = Decoder()
+    frames = decoder.feed((tmp_path / "wire").read_bytes())
+    assert [frame.seq for frame in frames] == list(range(len(frames))) and len(frames) >= 123
+    assert not any(frame.gap for frame in frames) and decoder.counts.damaged == 0
+    assert all(np.abs(frame.samples - [204, 409, 613]).max() <= 1 for frame in frames)
+    began_us = np.loadtxt(tmp_path / "times")[-900:]
+    spread_us = np.ptp(began_us - 1000 * np.arange(900))
+    print(f"samples are within {spread_us:.1f} µs of their grid")
+    assert spread_us < 25

@@ -39,6 +39,26 @@ void edge_encoder_mark_gap(edge_encoder *encoder);
 size_t edge_frame_encode(edge_encoder *encoder, uint64_t time_us, const void *samples, uint16_t rows,
                          uint8_t *out, size_t capacity);
 
+/* The same frame a row at a time, for a slow CPU that must not be late for its next sample. */
+typedef struct {
+    edge_encoder *encoder;
+    uint8_t *out;
+    uint8_t *code; /* the open COBS group's length byte */
+    uint8_t *next;
+    uint32_t crc;
+    uint16_t rows_left;
+    uint8_t flags;
+} edge_writer;
+
+/* Start a frame of `rows` rows in `out`, giving up any that `writer` had open. Returns 0 on the same
+ * conditions as edge_frame_encode, and else 1. */
+int edge_frame_begin(edge_writer *writer, edge_encoder *encoder, uint64_t time_us, uint16_t rows, uint8_t *out,
+                     size_t capacity);
+
+/* Add one value for each channel. Returns the frame's length if that was its last row, and else 0. With no
+ * frame open it does nothing. */
+size_t edge_frame_add_row(edge_writer *writer, const void *row);
+
 #ifdef __cplusplus
 }
 #endif
