@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import TypeVar
 
+from edge.ticker import ticking
+
 T = TypeVar("T")
 
 _QUIET_S = 2.0
@@ -51,20 +53,14 @@ def progress(items: Iterable[T], doing: str, size: Callable[[T], int] = lambda _
 @contextmanager
 def stage(doing: str) -> Iterator[None]:
     """For work with nothing to count: the time that it has taken so far."""
-    line, began, over = _Line(), time.monotonic(), threading.Event()
+    line, began = _Line(), time.monotonic()
 
     def tick() -> None:
-        wait_s = _QUIET_S
-        while not over.wait(wait_s):
-            if not _counting.is_set():
-                line.show(f"{doing}: {time.monotonic() - began:.0f} s")
-            wait_s = max(line.every_s, 1.0)
+        if not _counting.is_set():
+            line.show(f"{doing}: {time.monotonic() - began:.0f} s")
 
-    ticker = threading.Thread(target=tick, name="progress", daemon=True)
-    ticker.start()
     try:
-        yield
+        with ticking("progress", tick, _QUIET_S, max(line.every_s, 1.0)):
+            yield
     finally:
-        over.set()
-        ticker.join()
         line.clear()

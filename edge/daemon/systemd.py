@@ -3,9 +3,10 @@
 import math
 import os
 import socket
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+
+from edge.ticker import ticking
 
 _BUSY_EVERY_S = 5.0
 
@@ -39,19 +40,12 @@ class Notifier:
     @contextmanager
     def busy(self, doing: str) -> Iterator[None]:
         """Asks for more time, for as long as the body takes: a compile takes minutes on a small board."""
-        done = threading.Event()
 
         def plead() -> None:
-            while True:
-                self.send(f"EXTEND_TIMEOUT_USEC={6 * int(_BUSY_EVERY_S * 1e6)}", "WATCHDOG=1")
-                if done.wait(min(_BUSY_EVERY_S, self._feed_every_s)):
-                    return
+            self.send(f"EXTEND_TIMEOUT_USEC={6 * int(_BUSY_EVERY_S * 1e6)}", "WATCHDOG=1")
 
         self.status(doing)
-        thread = threading.Thread(target=plead, name="notify", daemon=True)
-        thread.start()
-        try:
+        plead()
+        every_s = min(_BUSY_EVERY_S, self._feed_every_s)
+        with ticking("notify", plead, every_s, every_s):
             yield
-        finally:
-            done.set()
-            thread.join()
