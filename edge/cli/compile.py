@@ -2,17 +2,33 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 from edge.kernels import ahead, native
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="even if there is a sound build already")
+    elsewhere = parser.add_mutually_exclusive_group()
+    elsewhere.add_argument(
+        "--to", type=Path, metavar="FILE", help="write a build for any CPU of this family, with this Python"
+    )
+    elsewhere.add_argument(
+        "--from",
+        dest="made",
+        type=Path,
+        metavar="FILE",
+        help="install such a build, which needs no compiler. It is a program: take only your own",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if native.load().module and not arguments.force:
+    if arguments.made:
+        print(f"wrote {ahead.install_portable(arguments.made)}")
+    elif native.load().module and not (arguments.force or arguments.to):
         print(f"the kernels are already compiled, in {native.cache_folder()}")
-        return
-    print("Compiling the kernels for this CPU: under a minute on a PC, and many on a Pi.", file=sys.stderr)
-    print(f"wrote {ahead.build()}")
+    else:
+        print("Compiling the kernels: about a minute on a PC, and many on a Pi.", file=sys.stderr)
+        if arguments.to:
+            ahead.build_portable(arguments.to)
+        print(f"wrote {arguments.to or ahead.build()}")

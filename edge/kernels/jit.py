@@ -43,7 +43,8 @@ class Kernel(Generic[P, R]):
     def load(self) -> Callable[P, R]:
         """The compiled function itself, which a hot path can keep to save a call."""
         if self._compiled is None:
-            self._compiled = getattr(native.load().module, self.name, None) or _just_in_time(self)
+            part = native.load().part(self.function.__module__)
+            self._compiled = getattr(part, self.name, None) or _just_in_time(self)
         return self._compiled
 
 

@@ -21,6 +21,28 @@ class Build:
     module: ModuleType | None
     why_not: str = ""
 
+    def part(self, source: str) -> ModuleType | None:
+        """The kernels of one file, given its module's name. All the parts are in the one library."""
+        if self.module is None or not source.startswith(f"{__package__}."):
+            return None
+        assert self.module.__spec__ is not None
+        return open_library(Path(str(self.module.__spec__.origin)), part_name(source))
+
+
+def part_name(source: str) -> str:
+    return f"{MODULE}_{source.rpartition('.')[2]}"
+
+
+@functools.cache
+def open_library(path: Path, name: str = MODULE) -> ModuleType:
+    loader = importlib.machinery.ExtensionFileLoader(name, str(path))
+    return importlib.util.module_from_spec(importlib.machinery.ModuleSpec(name, loader, origin=str(path)))
+
+
+def sources() -> bytes:
+    here = Path(__file__).parent
+    return b"".join(file.read_bytes() for file in (*sorted(here.glob("*.py")), here.parent / "samples.py"))
+
 
 @functools.cache
 def cache_folder() -> Path:
@@ -35,10 +57,7 @@ def cache_folder() -> Path:
     except OSError:
         cpu = []
     text = repr((sys.implementation.cache_tag, np.__version__, os.uname().machine, cpu)).encode()
-    here = Path(__file__).parent
-    text += b"".join(
-        source.read_bytes() for source in (*sorted(here.glob("*.py")), here.parent / "samples.py")
-    )
+    text += sources()
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(
         os.environ.get("CACHE_DIRECTORY") or f"{user_cache}/edge",
@@ -60,12 +79,7 @@ def load() -> Build:
         for path in cache_folder().glob(f"{MODULE}-*.so"):
             why_not = f"{path} is damaged"
             if file_for(path.read_bytes()) == path:
-                loader = importlib.machinery.ExtensionFileLoader(MODULE, str(path))
-                return Build(
-                    importlib.util.module_from_spec(
-                        importlib.machinery.ModuleSpec(MODULE, loader, origin=str(path))
-                    )
-                )
+                return Build(open_library(path))
     except (OSError, ImportError) as error:
         why_not = f"their build does not load: {error}"
     return Build(None, why_not)

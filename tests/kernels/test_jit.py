@@ -1,3 +1,4 @@
+import inspect
 import os
 import shutil
 import subprocess
@@ -6,7 +7,7 @@ import sys
 import pytest
 
 from edge.kernels import ahead, native
-from tests.support.files import CAPACITY, ROOT
+from tests.support.files import CAPACITY, ROOT, Outcome, write
 from tests.support.live import EDGE, PROGNOSIS, STATUS
 
 PROGRAM = """
@@ -48,7 +49,7 @@ needs_build = pytest.mark.skipif(not native.load().module, reason="needs `edge c
 
 @needs_build
 def test_the_build_has_every_kernel():
-    assert all(kernel.load() is getattr(native.load().module, kernel.name) for kernel in ahead.all_kernels())
+    assert all(inspect.isbuiltin(kernel.load()) for kernel in ahead.all_kernels())
     assert len(ahead.all_kernels()) > 20
 
 
@@ -97,10 +98,41 @@ def test_a_build_of_other_sources_is_not_found(tmp_path):
 
 
 def test_without_a_c_compiler_compile_says_what_to_install(tmp_path):
-    environment = os.environ | {"CC": "no-such-compiler", "CACHE_DIRECTORY": str(tmp_path)}
-    done = subprocess.run([EDGE, "compile"], env=environment, capture_output=True, text=True)
-    assert (done.returncode, "gcc and python3-dev" in done.stderr, "Traceback" in done.stderr) == (
-        2,
-        True,
-        False,
+    assert compile_into(tmp_path, CC="no-such-compiler").refused("install gcc")
+
+
+def test_a_compile_that_is_killed_blames_memory_and_not_gcc(tmp_path):
+    write(
+        tmp_path / "sitecustomize.py",
+        "import os, sys\nif 'edge.kernels.compiler' in sys.orig_argv: os.kill(os.getpid(), 9)\n",
     )
+    done = compile_into(tmp_path, PYTHONPATH=str(tmp_path))
+    assert done.refused("ran out of memory", "--to FILE") and "gcc" not in done.err
+
+
+def compile_into(cache, *flags, **environment):
+    environment = os.environ | {"CACHE_DIRECTORY": str(cache), "EDGE_KERNELS": ""} | environment
+    done = subprocess.run([EDGE, "compile", *flags], env=environment, capture_output=True, text=True)
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+@needs_build
+def test_a_build_from_elsewhere_is_installed_with_no_compiler_and_a_wrong_one_never_replaces_it(tmp_path):
+    sound, file = (
+        ahead.portable(next(native.cache_folder().glob("*.so")).read_bytes()),
+        tmp_path / "pi.kernels",
+    )
+    file.write_bytes(sound)
+    assert compile_into(tmp_path, "--from", file, CC="no-such-compiler").code == 0
+    for contents, cause in (
+        (sound[:-1], "cut short"),
+        (sound.replace(os.uname().machine.encode(), b"riscv64", 1), "CPU family 'riscv64'"),
+        (sound.replace(sys.implementation.cache_tag.encode(), b"cpython-39", 1), "Python 'cpython-39'"),
+        (ahead.portable(b"no library"), "does not load"),
+        (b"", "is not a build"),
+    ):
+        file.write_bytes(contents)
+        assert compile_into(tmp_path, "--from", file).refused(cause)
+    assert compile_into(tmp_path, "--from", tmp_path / "absent").refused("absent")
+    assert compile_into(tmp_path, "--to", tmp_path / "absent" / "file").refused("cannot be written")
+    assert "already compiled" in compile_into(tmp_path).out
