@@ -1,11 +1,13 @@
 #!/usr/bin/env bash
 # Installs or upgrades edge as a service on a 64-bit Raspberry Pi OS, or any Debian 12 or later.
 #
-#   sudo systemd/install.sh [CONFIG [MODEL...]]   install or upgrade; an existing config is replaced only by CONFIG
+#   sudo systemd/install.sh [CONFIG [FILE...]]    install or upgrade; an existing config is replaced only by CONFIG
 #   sudo systemd/install.sh --remove              remove the program and the service; keep config and state
 #   sudo systemd/install.sh --purge               remove those and the user too
 #
-# With DESTDIR set, files go under that folder, and users and services are left alone.
+# Each FILE, such as a model or a certificate, is put beside the config. KERNELS may name a build from
+# `edge compile --to`, and then nothing is compiled. With DESTDIR set, files go under that folder, and users
+# and services are left alone.
 set -euo pipefail
 
 source_dir=$(cd "$(dirname "$0")/.." && pwd)
@@ -15,6 +17,8 @@ config=$root/etc/edge/edge.toml
 unit=$root/etc/systemd/system/edge.service
 cache=$root/var/cache/edge
 python=${PYTHON:-python3}
+example=$source_dir/configs/motor-csv.toml
+export TMPDIR=${TMPDIR:-/var/tmp} # /tmp may be in memory, and pip would fill a small board's
 
 fail() {
   echo "install.sh: $*" >&2
@@ -23,9 +27,11 @@ fail() {
 
 on_system() { [[ -n $root ]] || "$@"; }
 
-service() { if [[ -d /run/systemd/system ]]; then on_system systemctl "$@"; fi; }
+booted() { [[ -z $root && -d /run/systemd/system ]]; }
 
-as_edge() { if [[ -n $root ]]; then "$@"; else runuser -u edge -- "$@"; fi; }
+service() { if booted; then systemctl "$@"; fi; }
+
+as_edge() { if [[ -n $root ]]; then "$@"; else (cd / && runuser -u edge -- "$@"); fi; }
 
 remove() {
   if [[ -e $unit ]]; then service disable --now edge; fi
@@ -39,13 +45,44 @@ build() {
   "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "edge needs Python 3.11 or later; set PYTHON"
   mkdir -p "$home"
   venv=$(mktemp -d "$home/venv-XXXXXX")
-  copy=$(mktemp -d)
-  trap 'rm -rf "$copy"; [[ $(readlink "$home/venv") == "$venv" ]] || rm -rf "$venv"' EXIT
-  chmod 755 "$venv"
+  scratch=$(mktemp -d "$home/scratch-XXXXXX")
+  trap 'rm -rf "$scratch"; [[ $(readlink "$home/venv") == "$venv" ]] || rm -rf "$venv"' EXIT
+  chmod 755 "$venv" "$scratch"
   "$python" -m venv "$venv" || fail "cannot make a venv; on Debian, install python3-venv"
-  cp -r "$source_dir"/{edge,firmware_bridge,pyproject.toml,README.md} "$copy" # pip writes beside its source
-  "$venv/bin/pip" install --quiet --disable-pip-version-check "${copy}[${EXTRAS:-train,watch,xlsx}]"
+  mkdir "$scratch/source" # pip writes beside its source
+  cp -r "$source_dir"/{edge,firmware_bridge,pyproject.toml,README.md} "$scratch/source"
+  "$venv/bin/pip" install --quiet --disable-pip-version-check --no-cache-dir "$scratch/source[${EXTRAS:-train,watch,xlsx}]"
 }
+
+# put FOLDER [CONFIG [FILE...]]
+put() {
+  local target=$1/edge.toml file
+  if (($# > 1)); then
+    [[ $2 -ef $target ]] || install -m 644 --backup=numbered "$2" "$target"
+  elif [[ ! -e $target ]]; then
+    install -m 644 "$example" "$target"
+  fi
+  for file in "${@:3}"; do [[ $file -ef $1/${file##*/} ]] || install -m 644 "$file" "$1"; done
+}
+
+# Would the new version start with FOLDER for /etc/edge? Root can read much that the service cannot.
+accepts() {
+  if booted; then
+    UNIT=$source_dir/systemd/edge.service VENV=$venv CONFIG_FOLDER=$1 \
+      "$source_dir/systemd/as-service.sh" check /etc/edge/edge.toml
+    return
+  fi
+  local secrets=$scratch/credentials name
+  install -d -m 700 "$secrets"
+  while read -r name; do
+    if [[ -f $root/etc/credstore/$name ]]; then cp "$root/etc/credstore/$name" "$secrets"; fi
+  done < <(grep -oP "[\"']credential:\K[^\"'/]+" "$1/edge.toml")
+  on_system chown -R edge "$secrets"
+  as_edge env CREDENTIALS_DIRECTORY="$secrets" STATE_DIRECTORY="$root/var/lib/edge" CACHE_DIRECTORY="$cache" \
+    "$venv/bin/edge" check "$1/edge.toml"
+}
+
+compile() { as_edge env CACHE_DIRECTORY="$cache" "$venv/bin/edge" compile "$@"; }
 
 [[ -n $root || $EUID == 0 ]] || fail "run it with sudo"
 umask 022
@@ -64,36 +101,45 @@ case ${1:-} in
   ;;
 -*) fail "unknown option $1; the top of this file lists them" ;;
 esac
-for file in "$@"; do [[ -f $file ]] || fail "$file does not exist"; done
+for file in "$@" ${KERNELS:+"$KERNELS"}; do [[ -f $file ]] || fail "$file does not exist"; done
 
 build
-if (($#)); then
-  "$venv/bin/edge" check "$1" || fail "nothing was changed"
-elif [[ -e $config ]] && ! cmp -s "$config" "$source_dir/configs/motor-csv.toml"; then
-  "$venv/bin/edge" check "$config" || fail "nothing was changed"
-fi
-
 id edge &>/dev/null || on_system useradd --system --user-group --no-create-home --shell /usr/sbin/nologin edge
-mkdir -p "$cache" "$(dirname "$config")"
+mkdir -p "$cache" "${config%/*}"
 on_system chown edge:edge "$cache"
-as_edge env CACHE_DIRECTORY="$cache" "$venv/bin/edge" compile ||
-  echo "The filters were not compiled ahead, so the daemon will be larger and slower to start. Install gcc and python3-dev." >&2
 
-if (($#)); then
-  [[ $1 -ef $config ]] || install -m 644 --backup=numbered "$1" "$config"
-  for model in "${@:2}"; do install -m 644 "$model" "$(dirname "$config")"; done
-elif [[ ! -e $config ]]; then
-  install -m 644 "$source_dir/configs/motor-csv.toml" "$config"
+cp -aH "${config%/*}" "$scratch/config"
+put "$scratch/config" "$@"
+sound=true
+accepts "$scratch/config" || sound=false
+if ! $sound && { (($#)) || ! cmp -s "$scratch/config/edge.toml" "$example"; }; then
+  fail "that is ${1:-$config} as the service would see it: as the user edge, with only the files given here or" \
+    "already in ${config%/*}, and with no view of /home or /tmp. Nothing was changed"
 fi
-install -D -m 644 "$source_dir/systemd/edge.service" "$unit"
-ln -sfn "$venv" "$home/venv"
 
+if [[ -n ${KERNELS:-} ]]; then
+  install -m 644 "$KERNELS" "$scratch"
+  compile --from "$scratch/${KERNELS##*/}" || fail "nothing was changed"
+else
+  compile || echo "The filters were not compiled ahead, so the daemon will be larger and slower to start." >&2
+fi
+
+put "${config%/*}" "$@"
+install -D -m 644 "$source_dir/systemd/edge.service" "$unit"
+install -m 755 "$source_dir/systemd/as-service.sh" "$home/as-service"
+sync -f "$venv" # or a power cut could leave the link to a venv of empty files
+ln -sfn "$venv" "$home/venv"
 service daemon-reload
 service enable edge
-if "$home/venv/bin/edge" check "$config" >/dev/null; then
+sync -f "$venv" "$unit"
+
+if $sound; then
   service restart edge
   echo "Installed. See: systemctl status edge"
 else
   echo "Installed, but not started. Put $config right, then: sudo systemctl start edge"
 fi
-find "$home" -maxdepth 1 -name 'venv-*' ! -path "$venv" -exec rm -rf {} +
+if booted && ! grep -qsw memory /sys/fs/cgroup/cgroup.controllers; then
+  echo "The service's memory is not capped. On a Pi, add cgroup_enable=memory to /boot/firmware/cmdline.txt and reboot."
+fi
+find "$home" -maxdepth 1 \( -name 'venv-*' -o -name 'scratch-*' \) ! -path "$venv" -exec rm -rf {} +

@@ -1,0 +1,1 @@
+"""Boots an emulated board and walks docs/deploy.md on it."""
