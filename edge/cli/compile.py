@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from edge.errors import EdgeError
 from edge.kernels import ahead, native
 
 
@@ -23,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    try:
+        _compile_or_install(arguments)
+    except OSError as error:
+        raise EdgeError(f"{error.filename or arguments.to or 'compiling'}: {error.strerror}") from None
+
+
+def _compile_or_install(arguments: argparse.Namespace) -> None:
     if arguments.made:
         print(f"wrote {ahead.install_portable(arguments.made)}")
     elif native.load().module and not (arguments.force or arguments.to):
