@@ -20,6 +20,7 @@ _SHOWS = 0.4  # the chance that one line of a comb does
 _PEAK_DOUBT = 0.03  # bins, at the least
 _ENOUGH, _ANCHOR = 5.5, 1.0  # evidence for a comb to count as seen, and for its fundamental
 _STEADY, _NOMINAL = 3e-4, 1.5e-3  # doubt in a comb's frequency, as a share: at least, and if it was not seen
+_VAGUE_BINS = 0.25  # one faint line, known no better than this, only bears out the nominal frequency
 _SUBHARMONICS = (4, 3, 2)  # a loose or rubbing part may strike once in so many turns
 _LOBE, _SKIRT = 1.35, 0.02  # a line falls as exp(-_LOBE bins^2), and then as _SKIRT / bins^4
 
@@ -71,7 +72,10 @@ class Combs:
             return Comb(nominal_hz, _NOMINAL * nominal_hz, seen=False)
         weights = (fits[:, best] / doubts_hz[:, best]) ** 2
         hz = float(weights @ implied_hz[:, best] / weights.sum())
-        return Comb(hz, max(2 / math.sqrt(weights.sum()), _STEADY * hz), seen=True)
+        doubt_hz = max(2 / math.sqrt(weights.sum()), _STEADY * hz)
+        if doubt_hz > max(_VAGUE_BINS * self._bin_hz, abs(hz - nominal_hz)):
+            return Comb(nominal_hz, _NOMINAL * nominal_hz, seen=True)
+        return Comb(hz, doubt_hz, seen=True)
 
     def with_subharmonics(self, view: Floats, comb: Comb) -> Comb:
         """The finer comb, if the first four of its own lines all show."""

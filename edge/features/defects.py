@@ -6,6 +6,7 @@ Each line is measured against the noise beside it. The evidence for a defect is 
 averaged over the bands and the slip, so that looking in many places is paid for.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -75,7 +76,6 @@ class Window:
         noise = np.maximum(noise_floor(power, _FLAT_BINS), _RANGE * power.mean())
         flat = (self._spectrum / np.sqrt(np.maximum(noise, power / _TONE))).astype(np.complex64)
         bands, heights = self._envelope_spectra(flat, _BAND_RATES * fastest_hz, reach)
-
         heights *= power[self.carrier[0] :].sum() > _RANGE * power.sum()
 
         combs = Combs(self.step_hz / _PAD, self._bin_hz, heights.shape[1])
@@ -116,14 +116,11 @@ class Window:
         envelope = np.abs(np.fft.ifft(self._spectrum[band[0] : band[1]], length)) * (
             2 * length / self._length
         )
-        taper = self._taper(length)
+        taper = _taper(length, self._filled)
         envelope = self._by_angle(envelope * np.sqrt(taper))
         return np.abs(np.fft.rfft(envelope - taper * (envelope.sum() / taper.sum()))[:top]) * (
             2 / taper.sum()
         )
-
-    def _taper(self, length: int) -> Floats:
-        return np.sin(np.pi * np.minimum(np.arange(length) / (length * self._filled), 1.0)) ** 2
 
     def _by_angle(self, waves: Floats) -> Floats:
         if self._warp is None:
@@ -139,7 +136,9 @@ class Window:
     def _plain_spectrum(self, reach: int) -> Floats:
         """The low end of the signal's own spectrum, over its noise, on the envelope spectra's grid."""
         length = fast_length(4 * reach)
-        wave = self._by_angle(np.fft.irfft(self._spectrum[:reach], length) * np.sqrt(self._taper(length)))
+        wave = self._by_angle(
+            np.fft.irfft(self._spectrum[:reach], length) * np.sqrt(_taper(length, self._filled))
+        )
         power = np.abs(np.fft.rfft(wave, _PAD * length)[: _PAD * reach]) ** 2
         return power / np.maximum(noise_floor(power, _FLOOR_BINS, _PAD), _RANGE * power.mean() + 1e-300)
 
@@ -155,13 +154,17 @@ class Window:
                 break
             starts = [low + part * width // 2 for part in range(2 * split - 1)]
             length = fast_length(max(width + reach, 2 * reach))
-            waves = np.fft.ifft(np.stack([flat[start : start + width] for start in starts]), length)
-            taper = self._taper(length).astype(np.float32)
+            waves = np.zeros((len(starts), length), np.complex64)
+            waves[:, :width] = [flat[start : start + width] for start in starts]
+            taper = _taper(length, self._filled)
             # The magnitude, since in its square one knock would drown every line.
-            envelopes = self._by_angle(np.abs(waves) * np.sqrt(taper))
+            envelopes = self._by_angle(np.abs(np.fft.ifft(waves)) * np.sqrt(taper))
             means = envelopes.sum(axis=1, keepdims=True) / taper.sum()
-            lines = np.fft.rfft(envelopes - means * taper, _PAD * length)[:, : _PAD * reach]
-            lines *= 2 / (taper.sum() * np.maximum(means, 0.5 * math.sqrt(width) / length))  # as depths
+            # Padded here, and with this norm, numpy keeps to single precision and takes several rows at once.
+            swings = np.zeros((len(starts), _PAD * length), np.float32)
+            swings[:, :length] = envelopes - means * taper
+            lines = np.fft.rfft(swings, norm="forward")[:, : _PAD * reach]
+            lines *= 2 * _PAD * length / (taper.sum() * np.maximum(means, 0.5 * math.sqrt(width) / length))
             bands += [(start, start + width) for start in starts]
             powers.append(lines.real**2 + lines.imag**2)
             of_noise = (
@@ -197,7 +200,7 @@ class Window:
         lines = line_evidence(own, _SHOWS)
         # Any two tones beat, but only impacts have harmonics: one line is never enough.
         evidence = lines.sum(axis=1) - np.maximum(lines.max(axis=1) - ONE_LINE, 0)
-        sides = own[:, 0] * 0
+        sides = np.zeros_like(evidence)
         if spacing_hz > 0:
             beside = line_evidence(
                 at(np.stack([centres[:2] - spacing_hz, centres[:2] + spacing_hz])), _SIDEBAND_SHOWS
@@ -212,6 +215,12 @@ class Window:
         top = float(evidence[band, trial])
         mean = top + math.log(np.exp(evidence - top).mean())
         return Line(mean, float(trials[trial]), bands[band])
+
+
+@functools.lru_cache(8)
+def _taper(length: int, filled: float) -> NDArray[np.float32]:
+    """A Hann window over the `filled` share of so many points."""
+    return (np.sin(np.pi * np.minimum(np.arange(length) / (length * filled), 1.0)) ** 2).astype(np.float32)
 
 
 def _clear_harmonics(orders: tuple[float, ...]) -> list[list[int]]:

@@ -20,6 +20,11 @@ def hann(length: int) -> Floats:
     return np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
 
 
+def dot(one: Floats, other: Floats) -> float:
+    """Without BLAS, whose threads would spin for far longer than the sum takes."""
+    return float(np.einsum("i,i", one, other))
+
+
 def noise_floor(power: Floats, width: int, stride: int = 1) -> Floats:
     """The mean power of the noise under the lines, along the last axis, from medians over `width` bins.
 

@@ -8,7 +8,7 @@ import numpy as np
 from edge.features import defects
 from edge.features.bearing import DEFECTS, SLIP, Bearing
 from edge.features.combs import Comb
-from edge.features.fourier import fast_length, hann
+from edge.features.fourier import dot, fast_length, hann
 from edge.features.timed import LEAST_RATE_HZ, Timed
 from edge.samples import Floats, usable
 
@@ -165,13 +165,13 @@ class VibrationFeatures(Timed):
         count, length = len(wave), fast_length(len(wave))
         taper, step_hz, bin_hz = hann(count), rate_hz / length, rate_hz / count
         clipped = _is_clipped(wave)
-        wave -= taper @ wave / taper.sum()
+        wave -= dot(taper, wave) / taper.sum()
         radians = 2 * np.pi * step_hz * np.maximum(np.arange(length // 2 + 1), 1)
         is_velocity = self._unit in VELOCITIES
         to_mm_s = VELOCITIES[self._unit] if is_velocity else ACCELERATIONS[self._unit] / radians
         amplitudes = np.abs(np.fft.rfft(wave * taper, length))
-        power = (amplitudes * to_mm_s) ** 2 * (2 / (length * (taper @ taper)))
-        row[RMS_G] = math.sqrt(power @ radians**2) / G_MM_S2
+        power = (amplitudes * to_mm_s) ** 2 * (2 / (length * dot(taper, taper)))
+        row[RMS_G] = math.sqrt(dot(power, radians**2)) / G_MM_S2
 
         def rms(low_hz: float, high_hz: float) -> float:
             return math.sqrt(power[max(math.ceil(low_hz / step_hz), 1) : int(high_hz / step_hz) + 1].sum())
@@ -183,7 +183,7 @@ class VibrationFeatures(Timed):
             spectrum = np.fft.rfft(wave * np.sqrt(taper), length) * (to_g / G_MM_S2)
             window = defects.Window(spectrum, count, rate_hz, warp)
             # Slow swings that clip switch everything else on and off, at sums of their own frequencies.
-            slow, fast = (part @ part for part in np.split(amplitudes, [window.carrier[0]]))
+            slow, fast = (dot(part, part) for part in np.split(amplitudes, [window.carrier[0]]))
             if not (clipped and slow > fast):
                 shaft = self._search(channel, window, self._bearing.orders, row)
                 shaft_hz, doubt = shaft.hz, 0.0 if shaft.seen else SLIP
