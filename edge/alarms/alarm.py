@@ -77,6 +77,11 @@ class Alarm:
         return self.blind if self.blind.level > self.found.level else self.found
 
     @property
+    def is_idle(self) -> bool:
+        """It is clear, and no delay has anything left to run."""
+        return self._at_rest and not self.level
+
+    @property
     def pending(self) -> bool:
         """Something has been found, and is waiting out its delay."""
         return any(delay.running and not delay.on for delay in self._levels)

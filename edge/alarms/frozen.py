@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from edge.samples import Floats
+from edge.samples import Floats, Ints
 
 _LIVELY_LOOKS = 100  # before it, with no more than _CHANCE_REPEATS in a row
 _CHANCE_REPEATS = 2
@@ -35,6 +35,33 @@ class Frozen:
             self._count_repeats(values, last, flat_is_dead)
         np.fmin(self._low, activity, out=self._low)
         np.fmax(self._high, activity, out=self._high)
+
+    def lively_looks(self, activity: Floats) -> int:
+        """Of (n, channels) that are all there: how many looks would go by before a channel might be suspected."""
+        repeats, dull, looks = self._runs(activity)
+        suspect = ((repeats == _FROZEN_REPEATS) & (looks - repeats - dull >= _LIVELY_LOOKS)).any(axis=1)
+        return int(suspect.argmax()) if suspect.any() else len(activity)
+
+    def note_lively(self, activity: Floats) -> None:
+        """As `note` of each of such looks."""
+        repeats, dull, _ = self._runs(activity)
+        self._repeats = {at: count for at, count in enumerate(repeats[-1].tolist()) if count}
+        self._dull, self._last, self._looks = (
+            dull[-1].tolist(),
+            activity[-1].tolist(),
+            self._looks + len(activity),
+        )
+        np.fmin(self._low, activity.min(axis=0), out=self._low)
+        np.fmax(self._high, activity.max(axis=0), out=self._high)
+
+    def _runs(self, activity: Floats) -> tuple[Ints, Ints, Ints]:
+        """At each look: every channel's repeats so far, when it last rested, and the look's number."""
+        looks = self._looks + np.arange(1, len(activity) + 1)[:, None]
+        changed = activity != np.vstack([self._last, activity[:-1]])
+        carried = np.array([self._repeats.get(at, 0) for at in range(len(self._channels))])
+        repeats = looks - np.maximum.accumulate(np.where(changed, looks, self._looks - carried))
+        rested = changed & (np.vstack([carried, repeats[:-1]]) > _CHANCE_REPEATS)
+        return repeats, np.maximum.accumulate(np.where(rested, looks, self._dull)), looks
 
     def _count_repeats(self, values: list[float], last: list[float], flat_is_dead: bool) -> None:
         for at, (name, value) in enumerate(zip(self._channels, values, strict=True)):

@@ -56,6 +56,10 @@ class Rhythm(Cadence):
             self._earlier_s = 0.0
         self.usual_s = max(self.usual, self._earlier_s, self._sleep_s() if twice else 0.0)
 
+    def keep_on(self, now: float) -> None:
+        """Readings have come at their usual pace until now."""
+        self.last = now
+
     def _is_pause(self, interval_s: float) -> bool:
         if interval_s <= _SHORTEST_PAUSE_S or not self._intervals:
             return False

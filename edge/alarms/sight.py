@@ -46,6 +46,13 @@ class Sight:
     def run(self, seconds: float) -> None:
         self._clock_s += seconds
 
+    def keep_seeing(self, seconds: float) -> None:
+        """Every channel, at its usual pace."""
+        self._saw_s = self._clock_s = self._clock_s + seconds
+        self._own_saw_s = dict.fromkeys(self._own_saw_s, self._clock_s)
+        for rhythm in (self._sights, *self._own.values()):
+            rhythm.keep_on(self._clock_s)
+
     def lose(self, reason: str) -> None:
         self._told &= reason == self.reason
         self.reason = reason

@@ -104,7 +104,7 @@ class Supervisor:
             self._sight.lose(sight.reason)
         self._settings, self._stale_after_s = settings, stale_after_s
         if self._arrivals.last is not None:
-            self._stale_at = self._arrivals.last + self._patience_s
+            self._stale_at = self._arrivals.last + self.patience_s
         self._note(self.alarm.apply(settings.alarm), now)
 
     def speak(self, wording: Wording) -> None:
@@ -114,13 +114,13 @@ class Supervisor:
         if now > self._stale_at + _ROUNDING_S:
             self.catch_up(now, ends_in_look=True)
         self._arrivals.note(now)
-        self.silent, self._stale_at = False, now + self._patience_s
+        self.silent, self._stale_at = False, now + self.patience_s
         if self._sight.reason == SILENT:
             self._sight.lose("")
 
     def look(self, look: Look, rules: Rules, now: float) -> None:
         step_s, waited_s = look.data_s - self._looked_data_s, max(now - self._looked, 0.0)
-        longest_s = max(self._patience_s, USUAL_INTERVALS * self._steps.usual_s)
+        longest_s = max(self.patience_s, USUAL_INTERVALS * self._steps.usual_s)
         if step_s > 0:
             self._steps.note((self._steps.last or 0.0) + step_s)
         step_s = min(step_s, longest_s) if step_s > 0 else 0.0
@@ -139,6 +139,20 @@ class Supervisor:
         self._finding = rules.assess(look.result, self.alarm.found, look.utc_s)
         self._observe()
         self._run(0.0, now)
+
+    def pass_over(self, data_s: float, now: float) -> None:
+        """Readings have come at their usual pace until now, and there was nothing to find in any."""
+        seconds = data_s - self._looked_data_s
+        self._steps.keep_on((self._steps.last or 0.0) + seconds)
+        self._arrivals.keep_on(now)
+        self._sight.keep_seeing(seconds - self._counted_s)
+        self.clock_s += seconds - self._counted_s
+        self._looked, self._looked_data_s, self._counted_s, self._stale_at = (
+            now,
+            data_s,
+            0.0,
+            now + self.patience_s,
+        )
 
     def set_stopped(self, stopped: bool, now: float) -> None:
         """No alarm is raised or cleared while the machine stands, and a sensor may sleep."""
@@ -184,7 +198,8 @@ class Supervisor:
         self._run(now - self._looked - self._counted_s, now, ends_in_look)
 
     @property
-    def _patience_s(self) -> float:
+    def patience_s(self) -> float:
+        """The silence after which its source is stale."""
         return self._stale_after_s or max(STALE_S, USUAL_INTERVALS * self._arrivals.usual_s)
 
     def _blind_in(self) -> float:

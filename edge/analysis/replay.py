@@ -20,6 +20,11 @@ class Run:
     piece: Piece = field(init=False)
     row: int = 0  # within the piece
 
+    def reach(self, piece: Piece, row: int, results: int) -> None:
+        self.piece, self.row, self.results = piece, row, results
+        if math.isfinite(time_s := piece.block.times_s.item(row)):
+            self.time_s = time_s
+
     def message(self) -> Fields:
         """As the daemon would publish it, with `row`, `run` and any `label`."""
         fields = {
@@ -40,13 +45,13 @@ def replay(dataset: Dataset, make_pipeline: Callable[[], Pipeline], last_only: b
             if piece.run not in runs:
                 runs[piece.run] = Run(make_pipeline())
             run = runs[piece.run]
-            for row, _ in run.pipeline.feed(piece.block, every=True):
-                run.results += 1
-                run.piece, run.row = piece, row
-                if math.isfinite(time_s := piece.block.times_s[row]):
-                    run.time_s = float(time_s)
+            before, row = run.results, None
+            for row, _ in run.pipeline.feed(piece.block, every=not last_only):
                 if not last_only:
+                    run.reach(piece, row, run.results + 1)
                     yield run
+            if last_only and row is not None and run.pipeline.seen is not None:
+                run.reach(piece, row, before + len(run.pipeline.seen))
         if not any(run.results for run in runs.values()):
             features = next(iter(runs.values())).pipeline.front.features
             raise EdgeError(f"{path}: too little data: one result needs {features.need()} without a gap")

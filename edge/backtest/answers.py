@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
@@ -105,6 +106,10 @@ class Player:
             raise EdgeError(f"{answers.path}: only one of it and the readings has dates; see --timestamp")
         self._answers = answers
         self._waiting = deque(told for told in answers.entries if told.time_s >= start_s)
+
+    @property
+    def next_s(self) -> float:
+        return self._waiting[0].time_s if self._waiting else math.inf
 
     def play_before(self, time_s: float, shift_s: float, driver: Driver, title: Callable[[str], str]) -> None:
         """`shift_s` is by how much the engine's clock is ahead of the data's."""

@@ -7,9 +7,10 @@ from edge.engine.engine import Engine
 from edge.engine.learning import Fit
 from edge.engine.outputs import Output
 from edge.engine.pipeline import Pipeline
+from edge.engine.skim import skim
 from edge.engine.storage import Storage
 from edge.modelfile import Model
-from edge.samples import Block
+from edge.samples import Block, Ints
 from edge.training.baseline import fit_baseline
 
 _ROUNDING_S = 1e-3
@@ -81,6 +82,13 @@ class Driver:
                 self._keep(fit, model)
             self.engine.fitted(fit, report, Pipeline(settings, model) if model else None, self.now)
         self.drain()
+
+    def skim(self, source: str, block: Block, ends: Ints, shift_s: float) -> int:
+        """As `engine.skim.skim`, for an engine that has no other source."""
+        taken = skim(self.engine.points_fed_by(source, block.asset, self.now), block, ends, shift_s)
+        if taken:
+            self.now = block.times_s.item(ends[taken - 1]) + shift_s
+        return taken
 
     def drain(self) -> None:
         for output in self.engine.take_outputs():

@@ -8,9 +8,12 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from edge.analysis.dataset import UNTIMED, Dataset
 from edge.analysis.timing import date_text
-from edge.engine.seconds import by_seconds
+from edge.engine.seconds import by_seconds, last_rows
+from edge.engine.skim import LEAD_IN
 from edge.errors import EdgeError
 from edge.recordings.stamps import read_stamps
 from edge.samples import Block
@@ -20,12 +23,13 @@ log = logging.getLogger(__name__)
 
 
 class Second(NamedTuple):
-    """A second's readings, of one machine."""
+    """A second's readings, of one machine. Or those of many seconds in order, where nothing need come between."""
 
     time_s: float  # of the last
     source: str
     run: str  # the machine, if the files hold several
     block: Block
+    is_long: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,8 +47,13 @@ def machine_name(path: Path) -> str:
     return path.resolve().name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
 
 
-def read_history(source: str, dataset: Dataset, file_to_each: bool, asset: str | None) -> Iterator[Second]:
-    """Files follow on from one another, unless there is a `file_to_each` machine. `asset` names them all."""
+def read_history(
+    source: str, dataset: Dataset, file_to_each: bool, asset: str | None, alone: bool
+) -> Iterator[Second]:
+    """Files follow on from one another, unless there is a `file_to_each` machine. `asset` names them all.
+
+    If it is `alone`, there is no other source to merge it with.
+    """
     paths, named_s = _oldest_first(dataset)
     dataset = dataclasses.replace(dataset, paths=paths)
     spans: dict[str, _Span] = {}
@@ -62,14 +71,31 @@ def read_history(source: str, dataset: Dataset, file_to_each: bool, asset: str |
                 block = dataclasses.replace(block, times_s=block.times_s + span.shift_s)
             if file_to_each:
                 block = dataclasses.replace(block, asset=run)
-            for part in by_seconds(block):
+            for part, is_long in _parts(block, alone):
                 if math.isfinite(time_s := part.times_s.item(-1)):
                     if time_s > span.last_s > -math.inf:
                         span.step_s = (time_s - span.last_s) / len(part)
                     span.last_s = time_s
-                yield Second(span.last_s if span.last_s > -math.inf else span.first_s, source, run, part)
+                yield Second(
+                    span.last_s if span.last_s > -math.inf else span.first_s, source, run, part, is_long
+                )
         if path in dataset.untimed and not dataset.needs_hours:  # else it has been said
             log.warning(UNTIMED, path)
+
+
+def _parts(block: Block, may_be_long: bool) -> Iterator[tuple[Block, bool]]:
+    """A long part has single seconds on both sides, where a stray time can be told."""
+    if may_be_long and len(block) > 2 * LEAD_IN and (np.diff(block.times_s) >= 0).all():
+        ends = last_rows(block) + 1
+        if len(ends) > 2 * LEAD_IN:
+            first, last = ends.item(0), ends.item(-2)
+            yield from (
+                (block.cut(0, first), False),
+                (block.cut(first, last), True),
+                (block.cut(last, len(block)), False),
+            )
+            return
+    yield from ((part, False) for part in by_seconds(block))
 
 
 def _span_in(path: Path, block: Block, before: _Span | None) -> _Span:

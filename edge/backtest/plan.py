@@ -83,7 +83,8 @@ def backtest(
 ) -> list[Timeline]:
     """`asset` names the machine that the files are of. Each event is passed to `tell`."""
     streams = [
-        read_history(name, data, bool(config.for_each(name)), asset) for name, data in datasets.items()
+        read_history(name, data, bool(config.for_each(name)), asset, len(datasets) == 1)
+        for name, data in datasets.items()
     ]
     runs: dict[tuple[str, bool], Run] = {}
     for second in heapq.merge(*streams, key=lambda second: second.time_s):

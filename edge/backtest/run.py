@@ -5,6 +5,8 @@ import math
 from collections import Counter
 from collections.abc import Callable
 
+import numpy as np
+
 from edge.alarms.supervisor import STALE_S
 from edge.analysis.timing import date_text
 from edge.backtest.answers import AnswerLog, Player
@@ -15,12 +17,16 @@ from edge.backtest.timeline import Timeline
 from edge.config import Config, PointId
 from edge.engine.learning import Fit
 from edge.engine.outputs import Crashed, Event, Note, Output, Rearranged
+from edge.engine.seconds import last_rows
+from edge.engine.skim import LEAD_IN
 from edge.logs import Throttle
 from edge.modelfile import Model
 from edge.monitors.baseline import Baseline
 from edge.mqtt.messages import Fields, envelope
 
 log = logging.getLogger(__name__)
+
+_SHORTEST_REACH, _LONGEST_REACH = 4 * LEAD_IN, 1 << 14
 
 
 class Run:
@@ -47,10 +53,17 @@ class Run:
         self._last_s: dict[str, float] = {}  # of each source
         self._time_s, self._step_s, self._shift_s = first.time_s, 0.0, 0.0
         self._rearranged = False
+        self._reach, self._singly = (
+            _SHORTEST_REACH,
+            0,
+        )  # seconds to skim at the next try, and to take before it
         self._driver = Driver(config, NoPast(config, models), first.time_s, self._take, self._learnt)
 
     def add(self, second: Second) -> None:
         waiting, self._waiting = self._waiting, second
+        if waiting.is_long:
+            self._feed_long(waiting)
+            return
         last_s = self._last_s.get(waiting.source, math.inf)
         if second.source == waiting.source and last_s <= second.time_s < waiting.time_s:
             self.steps_back += 1
@@ -84,6 +97,31 @@ class Run:
         if any(point.has_observed for point in points):
             return ""
         return next(iter(points)).pipeline.front.features.need()
+
+    def _feed_long(self, stretch: Second) -> None:
+        """It skims what it can. Each try is twice as long as the last that went well, so that little is wasted."""
+        block, driver = stretch.block, self._driver
+        ends, done = last_rows(block), 0
+        while done < len(ends):
+            start = ends.item(done - 1) + 1 if done else 0
+            count = min(self._reach, len(ends) - done) if self._singly <= 0 else 0
+            if self._player and count:
+                count = min(count, int(np.searchsorted(block.times_s[ends[done:]], self._player.next_s)))
+            if count > LEAD_IN:
+                part, own_ends = (
+                    block.cut(start, ends.item(done + count - 1) + 1),
+                    ends[done : done + count] - start,
+                )
+                taken = driver.skim(stretch.source, part, own_ends, self._shift_s)
+                went_well = taken == count - LEAD_IN
+                self._reach = min(2 * self._reach, _LONGEST_REACH) if went_well else _SHORTEST_REACH
+                self._singly = 0 if went_well else 2 * LEAD_IN
+                if taken:
+                    done += taken
+                    self._time_s = self._last_s[stretch.source] = block.times_s.item(ends[done - 1])
+                continue
+            part, done, self._singly = block.cut(start, ends.item(done) + 1), done + 1, self._singly - 1
+            self._feed(stretch._replace(time_s=part.times_s.item(-1), block=part))
 
     def _feed(self, second: Second) -> None:
         driver, source, time_s = self._driver, second.source, second.time_s
@@ -136,6 +174,7 @@ class Run:
                 time_s, timeline = at - self._shift_s, self._timeline(point.asset)
                 timeline.note(point.monitor, change, time_s)
                 self._follow(point)
+                self._singly = LEAD_IN  # what comes after it is shown too
                 if output.is_held:
                     return
                 fields = {"asset": timeline.asset, **change.fields(point.monitor, None)}

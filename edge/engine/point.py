@@ -31,11 +31,11 @@ from edge.engine.storage import RECORD
 from edge.engine.teacher import Teacher
 from edge.engine.trace import Trace
 from edge.monitors import MonitorSettings, Result
-from edge.monitors.base import OFF
-from edge.monitors.baseline import Baseline
+from edge.monitors.base import NORMAL, OFF
+from edge.monitors.baseline import Baseline, BaselineSettings
 from edge.monitors.prognosis import Prognoser
 from edge.monitors.results import Prognosis, nothing_yet
-from edge.samples import Block
+from edge.samples import Block, Ints
 from edge.verdicts import NO_DATA, VERDICTS
 
 _BROKEN_WINDOWS = 5  # windows' worth of samples without one whole window
@@ -131,6 +131,32 @@ class Point:
         return self._fresh, self._urgent
 
     @property
+    def is_quiet(self) -> bool:
+        """All is well, and while its readings are whole, only a change of its state could alter that."""
+        settings, result, supervisor = self.settings, self.result, self.supervisor
+        if not (isinstance(settings, BaselineSettings) and settings.features.kind == "rows"):
+            return False
+        is_alone = (
+            self._figures is None and self.upstream is None and (self.tells_stops or not self._can_stop)
+        )
+        is_well = result is not None and result.headline == NORMAL and result.quality not in NO_DATA
+        troubles = (
+            self._failure,
+            self._unlooked,
+            self._inspector.unseen,
+            supervisor.blindness,
+            supervisor.sees_fault,
+        )
+        return (
+            is_alone and is_well and supervisor.alarm.is_idle and not any(troubles) and not self.answers.shelf
+        )
+
+    @property
+    def last_look_s(self) -> float:
+        """On its source's clock."""
+        return self._last_look[0]
+
+    @property
     def needs_saving(self) -> bool:
         return self._unsaved or bool(self.supervisor.blindness or self.answers.shelf)
 
@@ -174,6 +200,18 @@ class Point:
             if self._figures is not None:
                 self._figures.append(Figures(last_s, {}))
         self._look_if_due(now)
+
+    def lively_seconds(self, block: Block, ends: Ints) -> int:
+        """While it `is_quiet`: how many of those that end at these rows would pass before a channel seems frozen."""
+        return self._inspector.frozen.lively_looks(np.abs(block.columns(self.settings.channels)[ends]))
+
+    def pass_over(self, block: Block, ends: Ints, shift_s: float) -> None:
+        """Its pipeline has taken in this block, and stayed quiet."""
+        last_s = block.times_s.item(-1)
+        self._inspector.frozen.note_lively(np.abs(block.columns(self.settings.channels)[ends]))
+        self.supervisor.pass_over(last_s, last_s + shift_s)
+        self._last_look, self._looked = (last_s, block.epoch_s + last_s), last_s + shift_s
+        self._second, self._unsaved = last_s // self._look_every_s, True
 
     def take_figures(self) -> list[Figures]:
         """For the monitors that read this one: those of each observation since the last call."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edge.samples import Block
+from edge.samples import Block, Ints
 
 LOOK_EVERY_S = 1.0  # of the data's time, besides at each change of state
 
@@ -15,8 +15,12 @@ def by_seconds(block: Block) -> Iterator[Block]:
     if len(times_s) == 1 or times_s.item(0) // LOOK_EVERY_S == times_s.item(-1) // LOOK_EVERY_S:
         yield block
         return
-    seconds = np.floor(times_s / LOOK_EVERY_S)
-    edges = [0, *(np.flatnonzero(seconds[1:] != seconds[:-1]) + 1).tolist(), len(block)]
-    for start, stop in itertools.pairwise(edges):
+    for start, stop in itertools.pairwise([0, *(last_rows(block) + 1).tolist()]):
         part = block.values[start:stop], times_s[start:stop]
         yield Block(block.channels, *part, block.epoch_s, block.gap and not start, block.asset)
+
+
+def last_rows(block: Block) -> Ints:
+    """Of each second."""
+    seconds = np.floor(block.times_s / LOOK_EVERY_S)
+    return np.flatnonzero(np.append(seconds[1:] != seconds[:-1], True))

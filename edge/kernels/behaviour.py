@@ -41,7 +41,39 @@ FOLLOWS = 4  # whether this row comes straight after the last
 CONFIRM = 5  # rows; 0 if one gross row is itself lasting
 STEP_SIZE = 6
 
-LASTS, GROSS = 1, 2  # bits of the result
+LASTS, GROSS = 1, 2  # bits of what is found
+
+# Entries of `now`, which is stored.
+LAST_S = 0  # the time of the last row
+STEP_S = 1  # for how long that counted
+KNOWN_S = 2  # all that has been learnt from
+WAITING = 3  # rows that are queued to be learnt from
+UNQUEUED_S = 4  # healthy time since the last of them
+SETTLED_S, SETTLED_ROWS = 5, 6  # since the last long stop
+VARIANCE = 7  # of the expectation, at the last row
+FOUND = 8
+UTC_S = 9
+NOW_SIZE = 10
+
+# Entries of `pace`, which are constants.
+SMOOTHING_S, TRAINED_STEP_S, CONFIRM_ROWS = range(3)
+QUEUE_EVERY_S = 3  # infinite if it learns nothing
+PACE_SIZE = 4
+
+# Rows of `vectors`, which has a column for each feature.
+CENTRE = 0  # of healthy rows
+ACCEPTED = 1  # the offset in use, of those that a person has called normal
+_RESIDUAL, _WORK = 2, 3
+VECTOR_ROWS = 5
+
+ROWS_TO_SMOOTH = 6  # at least
+LONG_S = 20 * 3600.0  # a baseline this long has seen a day go by, and a row this long lasts by itself
+_NEW_SPREADS = 2.5  # how far off an expectation may be, for each standard deviation of its own doubt
+_MOVING_SPREADS = 0.5  # a leap is no sign of a fault if the conditions leap too, since a machine lags them
+_LATE_STEPS = 1.5
+_USUAL_CONFIRM = 2
+_LONG_STOP_S = 86_400.0
+_SETTLES_FOR = 6.0  # smoothing times
 
 SLOW_SHARE = 1 / 30  # of GAIN, for SLOW_MEAN
 CLIP = 1.3  # limits. So a deviation lasts only if it is there for three quarters of the time
@@ -53,8 +85,8 @@ _ONSET = 0.3  # of its limit, from which a deviation counts as a drift
 _MOST_SPREADS = 5.0  # to which one feature can explain another
 
 
-@kernel("f8(V, M, M, M, V, V)")
-def expect(
+@helper
+def expect_row(
     point: Floats, cells: Floats, inverse: Floats, weights: Floats, likeness: Floats, expected: Floats
 ) -> float:
     """A Gaussian process with the kernel k(a, b) = 1 + a'b + exp(-|a - b|^2 / (2 REACH^2)).
@@ -81,6 +113,31 @@ def expect(
             total += inverse[i, other] * likeness[other]
         variance -= likeness[i] * total
     return max(variance, 0.0)
+
+
+@kernel("void(M, M, M, M, V, V, V, M, M)")
+def expect(
+    points: Floats,
+    cells: Floats,
+    inverse: Floats,
+    weights: Floats,
+    before: Floats,
+    spread: Floats,
+    likeness: Floats,
+    expected: Floats,
+    doubts: Floats,
+) -> None:
+    """`expect_row` for each of (n, p) points. `before` (d,) is what was expected of the row before them.
+
+    Fills `expected` (n, d), and `doubts` (n, 2) with each row's variance and whether its expectation has leapt.
+    """
+    for row in range(len(points)):
+        doubts[row, 0] = expect_row(points[row], cells, inverse, weights, likeness, expected[row])
+        doubts[row, 1] = 0.0
+        for j in range(len(before)):
+            last = expected[row - 1, j] if row else before[j]
+            if abs(expected[row, j] - last) > _MOVING_SPREADS * spread[j]:
+                doubts[row, 1] = 1.0
 
 
 @helper
@@ -161,8 +218,8 @@ def _track(own: Floats, step: Floats) -> None:
     own[IS_LASTING] = abs(own[LASTING]) > (RELEASE if own[IS_LASTING] else 1.0)
 
 
-@kernel("i8(V, M, V, A3, M)")
-def follow(residual: Floats, regression: Floats, step: Floats, table: Floats, work: Floats) -> int:
+@helper
+def follow_row(residual: Floats, regression: Floats, step: Floats, table: Floats, work: Floats) -> int:
     """Take in one row's residuals, with NaN for those missing. Returns LASTS, GROSS, both or 0.
 
     regression: (d, d), of each residual on the others that are present. work: (2, d).
@@ -183,3 +240,93 @@ def follow(residual: Floats, regression: Floats, step: Floats, table: Floats, wo
                 found |= LASTS * (table[IS_LASTING, kind, j] > 0.0)
                 found |= GROSS * (table[GROSS_ROWS, kind, j] >= max(step[CONFIRM], 1.0))
     return found
+
+
+@helper
+def _advance(
+    time_s: float, epoch_s: float, is_moving: bool, pace: Floats, now: Floats, step: Floats
+) -> float:
+    """Fill in the step's times. Returns for how long this row counts."""
+    elapsed_s = time_s - now[LAST_S]
+    if math.isfinite(time_s):
+        away_s = elapsed_s
+        if not math.isfinite(
+            elapsed_s
+        ):  # after a restart only UTC can tell how long the machine has gone unseen
+            away_s = time_s + epoch_s - now[UTC_S] if now[UTC_S] else 0.0
+        now[LAST_S], now[UTC_S] = time_s, time_s + epoch_s
+        if (
+            away_s > max(_LONG_STOP_S, ROWS_TO_SMOOTH * max(pace[TRAINED_STEP_S], now[STEP_S]))
+            and not now[FOUND]
+        ):
+            now[SETTLED_S] = now[SETTLED_ROWS] = 0.0
+    longest_s = pace[SMOOTHING_S] / ROWS_TO_SMOOTH
+    step_s = min(elapsed_s, longest_s) if elapsed_s >= 0 else now[STEP_S]
+    step[FOLLOWS] = 0 <= elapsed_s <= max(longest_s, _LATE_STEPS * pace[TRAINED_STEP_S]) and not is_moving
+    step[ELAPSED_S] = elapsed_s if elapsed_s >= 0 else step_s
+    step[GAIN] = step_s / pace[SMOOTHING_S]
+    now[STEP_S] = step_s if step_s else now[STEP_S]
+    now[SETTLED_S] += step_s
+    now[SETTLED_ROWS] += 1.0
+    settling = now[SETTLED_S] < _SETTLES_FOR * pace[SMOOTHING_S]
+    step[SETTLING] = max(1.0 / now[SETTLED_ROWS], step[GAIN]) if settling else 0.0
+    is_long = min(step_s, pace[TRAINED_STEP_S]) >= LONG_S and pace[CONFIRM_ROWS] <= _USUAL_CONFIRM
+    step[CONFIRM] = 0.0 if is_long else pace[CONFIRM_ROWS]
+    return step_s
+
+
+@helper
+def _take_off_nearest(residual: Floats, accepted: Floats, precision: Floats, chosen: Floats) -> None:
+    """Of the `accepted` offsets (k, d), over the features that are present."""
+    nearest, least = 0, math.inf
+    for k in range(len(accepted) if len(accepted) > 1 else 0):
+        distance = 0.0
+        for i in range(len(residual)):
+            for j in range(len(residual)):
+                part = (residual[i] - accepted[k, i]) * precision[i, j] * (residual[j] - accepted[k, j])
+                distance += 0.0 if math.isnan(part) else part
+        if distance < least:
+            nearest, least = k, distance
+    for j in range(len(residual)):
+        chosen[j] = accepted[nearest, j]
+        residual[j] -= chosen[j]
+
+
+@kernel("i8(M, M, V, f8, i8, M, M, M, V, V, V, A3, M)")
+def follow(
+    steadied: Floats,
+    doubts: Floats,
+    times_s: Floats,
+    epoch_s: float,
+    healthy: int,
+    accepted: Floats,
+    precision: Floats,
+    regression: Floats,
+    pace: Floats,
+    now: Floats,
+    step: Floats,
+    table: Floats,
+    vectors: Floats,
+) -> int:
+    """`follow_row` over (n, d) rows that all lack the same features, with their `doubts` as `expect` gives them.
+
+    It stops after a row at which now[FOUND] changes, or which is due to be queued. Returns the rows used.
+    Unless `healthy`, the filter has a fault to name.
+    """
+    residual, before = vectors[_RESIDUAL], now[FOUND]
+    for row in range(len(steadied)):
+        for j in range(len(residual)):
+            residual[j] = steadied[row, j] - vectors[CENTRE, j]
+        _take_off_nearest(residual, accepted, precision, vectors[ACCEPTED])
+        step_s = _advance(times_s[row], epoch_s, doubts[row, 1] > 0.0, pace, now, step)
+        step[WIDENING] = _NEW_SPREADS**2 * doubts[row, 0]
+        now[FOUND] = follow_row(residual, regression, step, table, vectors[_WORK:])
+        if now[FOUND] or not healthy:
+            now[WAITING] = 0.0  # what led up to it may have been the start of it
+        elif pace[QUEUE_EVERY_S] < math.inf:
+            now[UNQUEUED_S] += step_s
+            if now[UNQUEUED_S] >= pace[QUEUE_EVERY_S]:
+                return row + 1
+        if now[FOUND] != before:
+            return row + 1
+    return len(steadied)

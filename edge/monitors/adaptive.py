@@ -1,7 +1,6 @@
 """A `states` or `sensors` filter for the long run: conditions are taken out before it, and only what matters is
 let through after it."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,15 +9,16 @@ from msgspec.structs import replace
 from edge.errors import EdgeError
 from edge.features import Features, Observations
 from edge.kernels import behaviour as kernels
+from edge.kernels.behaviour import LONG_S, ROWS_TO_SMOOTH
 from edge.modelfile import Model
 from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
 from edge.monitors.baseline import BaselineSettings
-from edge.monitors.behaviour import LONG_S, ROWS_TO_SMOOTH, Behaviour, Stray
+from edge.monitors.behaviour import Behaviour, Stray
 from edge.monitors.lessons import Lesson, like_the_latest, offsets_in
 from edge.monitors.results import Health, worst
 from edge.monitors.sensors import DEVIATING, Sensors
 from edge.monitors.states import MOST_SUSPECTS, UNKNOWN, States
-from edge.samples import Floats
+from edge.samples import Floats, usable
 
 _SURE, _UNSURE = (
     0.9,
@@ -37,6 +37,10 @@ def is_adaptive(settings: BaselineSettings, features: Features, model: Model) ->
     if settings.conditions or settings.min_deviation is not None:
         return True
     return settings.adapts and features.window == 1 and bool(model.arrays["behaviour_times"][0] >= LONG_S)
+
+
+def _with_values(seen: Observations, values: Floats) -> Observations:
+    return Observations(values, seen.activity, seen.times, seen.rows, None, seen.epoch_s, seen.halted)
 
 
 class Adaptive(Monitor):
@@ -68,20 +72,54 @@ class Adaptive(Monitor):
         return tuple(self._settings.conditions[at] for at in self.behaviour.lacking)
 
     def step(self, seen: Observations) -> tuple[int, bool]:
-        behaviour = self.behaviour
-        for index in range(len(seen)):
-            row = seen if len(seen) == 1 else seen[index : index + 1]
-            self.steadied = behaviour.explain(row.values[0], None if row.side is None else row.side[0])
-            given = row.activity, row.times, row.rows, None, row.epoch_s, row.halted
-            self.filter.step(Observations(self.steadied[None].copy(), *given))
-            found = self.filter.state_name
-            if not self.filter.stopped:
-                steadied = self.filter.without_dead(self.steadied, row.activity[0])
-                behaviour.follow(steadied, row.times.item(0), row.epoch_s, found in (NORMAL, self._abnormal))
-            before, self._state_name = self._state_name, self._judged(found)
+        done, count = 0, len(seen)
+        while done < count:
+            plain = self._plain_rows(seen[done : done + self.behaviour.rows_ahead]) if count - done > 1 else 0
+            if plain > 1:
+                done += self._take_plain(seen[done : done + plain])
+            else:
+                self._take_one(seen if count == 1 else seen[done : done + 1])
+                done += 1
+            before, self._state_name = self._state_name, self._judged(self.filter.state_name)
             if self._state_name != before:
-                return index + 1, True
-        return len(seen), False
+                return done, True
+        return count, False
+
+    def _take_one(self, row: Observations) -> None:
+        behaviour = self.behaviour
+        explained = behaviour.explain(row.values, row.side)
+        self.steadied = explained.steadied[0]
+        self.filter.step(_with_values(row, explained.steadied))
+        if self.filter.stopped:
+            behaviour.pass_over(explained)
+            return
+        steadied = self.filter.without_dead(explained.steadied, row.activity)
+        behaviour.follow(
+            explained, steadied, row.times, row.epoch_s, self.filter.state_name in (NORMAL, self._abnormal)
+        )
+
+    def _plain_rows(self, rows: Observations) -> int:
+        """How many at the start are whole and running, while nothing that the filter finds could change the state."""
+        if len(rows) < 2 or len(self.states) > 2 or not self._judges or self.behaviour.is_gross:
+            return 0
+        if self._state_name in (LEARNING, OFF):
+            return 0
+        plain = usable(rows.values).all(axis=1) & ~self._settings.stopped(rows)
+        if rows.side is not None:
+            plain &= usable(rows.side).all(axis=1)
+        if self._features.window > 1:
+            plain &= rows.activity.all(axis=1)
+        return len(rows) if plain.all() else int(plain.argmin())
+
+    def _take_plain(self, rows: Observations) -> int:
+        """The filter follows on, as far as the other has got."""
+        explained = self.behaviour.explain(rows.values, rows.side)
+        used = self.behaviour.follow(explained, explained.steadied, rows.times, rows.epoch_s, healthy=True)
+        rows, done = _with_values(rows, explained.steadied), 0
+        while done < used:
+            done += self.filter.step(rows[done:used])[0]
+        self.steadied = explained.steadied[used - 1]
+        return used
 
     def result(self) -> Health:
         behaviour, result = self.behaviour, self.filter.result()
@@ -118,7 +156,7 @@ class Adaptive(Monitor):
 
     def draw_lesson(self, label: str, recent: Observations) -> Lesson:
         steadied = self.behaviour.steadied(recent.values, recent.side)
-        lesson = self.filter.draw_lesson(label, dataclasses.replace(recent, values=steadied))
+        lesson = self.filter.draw_lesson(label, _with_values(recent, steadied))
         if lesson.label != NORMAL:
             return lesson
         latest = steadied[like_the_latest(steadied, self.behaviour.spread)][-_LESSON_ROWS:]

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.features import Features
 from edge.kernels import behaviour as plane
-from edge.kernels.behaviour import AMONG, OWN
+from edge.kernels.behaviour import AMONG, OWN, ROWS_TO_SMOOTH
 from edge.modelfile import Model
 from edge.monitors.base import Snapshot, scalars
 from edge.monitors.baseline import BaselineSettings
@@ -17,8 +17,6 @@ from edge.samples import LARGEST_READING, Floats
 
 DAY_S = 86_400.0
 YEAR_S = 365.25 * DAY_S
-ROWS_TO_SMOOTH = 6  # at least
-LONG_S = 20 * 3600.0  # a baseline this long has seen a day go by, and a row this long lasts by itself
 
 ROW, SMOOTHED, LEAP = range(3)  # the variances in a model's `behaviour_noise`
 
@@ -30,11 +28,7 @@ _SMOOTHED_SD, _ROW_SD, _GROSS_SD = 4.0, 2.0, 6.0  # added to that, and to what i
 _GROSS, _GROSS_ALONE, _SHORT_BASELINE_S = 2.0, 5.0, 30 * DAY_S
 _GROSS_LEASTS = 4.0  # in place of those, times the user's own least deviation
 _FINEST_STEPS = 2.0
-_NEW_SPREADS = 2.5  # how far off an expectation may be, for each standard deviation of its own doubt
 _NEW_VARIANCE, _WILD_VARIANCE = 0.15, 4.0
-_MOVING_SPREADS = 0.5  # a leap is no sign of a fault if the conditions leap too, since a machine lags them
-_LATE_STEPS = 1.5
-_USUAL_CONFIRM = 2
 _RIDGE = 0.02  # on the correlations by which features explain one another
 
 # Rows are learnt from only once this much has passed with no alarm.
@@ -43,14 +37,8 @@ _MOST_WAITING, _MOST_WAITING_VALUES, _BATCHES = 128, 8192, 16
 _LEARNT_WITHIN = 2.0  # limits; a row that is further out teaches no more than one that is there
 _FOLLOWED = 0.5  # of what the conditions should add
 
+_MOST_AHEAD = 1024  # rows
 _MOVED_LIMITS = 0.5  # a feature this far out is part of what a person accepts
-
-_LONG_STOP_S = DAY_S
-_SETTLES_FOR = 6.0  # smoothing times
-
-_LAST_S, _STEP_S, _KNOWN_S, _WAITING, _UNQUEUED_S, _SETTLED_S, _SETTLED_ROWS, _VARIANCE, _FOUND, _UTC_S = (
-    range(10)
-)
 
 
 class Stray(NamedTuple):
@@ -60,6 +48,17 @@ class Stray(NamedTuple):
     size: float  # above what is expected, in its own unit
     limits: float  # the same, as a multiple of its limit
     since_utc_s: float | None  # if it has lasted
+
+
+class Explained(NamedTuple):
+    """Rows, beside what their conditions say of them."""
+
+    values: Floats  # NaN where missing
+    steadied: Floats  # less what the conditions add
+    doubts: Floats  # as `kernels.behaviour.expect` has them
+    points: Floats | None = None  # the scaled conditions
+    expected: Floats | None = None
+    missing_s: Floats | float = 0.0  # for how long each condition has been missing
 
 
 def regression_among(covariance: Floats, present: np.ndarray) -> Floats:
@@ -80,16 +79,17 @@ class Behaviour:
     def __init__(self, settings: BaselineSettings, features: Features, model: Model) -> None:
         d, conditions = features.size, len(settings.conditions)
         self.mean, self._finest = model.array("behaviour_levels", 2, d)
-        span_s, self._trained_step_s, self.smoothing_s = model.array("behaviour_times", 3).tolist()
+        span_s, step_s, self.smoothing_s = model.array("behaviour_times", 3).tolist()
         self.expectation: Expectation | None = None
         if conditions:
             scaling = model.array("condition_scaling", 2, conditions)
             self.expectation = Expectation(scaling, model.array("condition_cells", None, 1 + conditions + d))
         self._accepted = model.array("behaviour_accepted", None, d)  # offsets that a person has called normal
-        self._in_model, self._offset = len(self._accepted), np.zeros(d)  # and the one in use
+        self._in_model, self._vectors = len(self._accepted), np.zeros((plane.VECTOR_ROWS, d))
+        self._vectors[plane.CENTRE], self._offset = self.mean, self._vectors[plane.ACCEPTED]
         self._least = np.full(d, np.nan) if settings.min_deviation is None else settings.least_deviations()
         self._confirm, self._factor = settings.confirm, settings.limit_factor
-        self._windowed, self._learns = features.window > 1, settings.adapts
+        self._windowed = features.window > 1
 
         self._centre = np.zeros(d)  # of all that has been learnt, from `mean`
         self._covariances = model.array(
@@ -99,38 +99,38 @@ class Behaviour:
         self.table = np.zeros((plane.PLANES, 2, d))
         if settings.features.conditions:  # nothing is known at the start, so one window may name a fault
             self.table[plane.GROSS_ROWS] = settings.confirm - 1
-        self._now_array, self._now = scalars(10)
-        self._now[_LAST_S], self._now[_STEP_S], self._now[_KNOWN_S] = math.nan, 0.0, span_s
-        self._now[_SETTLED_S] = YEAR_S
+        self._now_array, self._now = scalars(plane.NOW_SIZE)
+        self._now[plane.LAST_S], self._now[plane.STEP_S], self._now[plane.KNOWN_S] = math.nan, 0.0, span_s
+        self._now[plane.SETTLED_S] = YEAR_S
         self._point, self._missing_s = np.full(conditions, np.nan), np.zeros(conditions)
         self._expected, self._values = np.zeros(d), np.full(d, np.nan)
 
         wait_s, width = min(_WAIT_SHARE * span_s, _LONGEST_WAIT_S), 2 + conditions + 6 * d
         self._queue = np.zeros((max(min(_MOST_WAITING, _MOST_WAITING_VALUES // width), _BATCHES), width))
         self._wait_s = wait_s
-        self._step_array, self._step = scalars(plane.STEP_SIZE)
-        self._work = np.zeros((2, d))
+        queue_every_s = wait_s / len(self._queue) if settings.adapts else math.inf
+        self._pace = np.array([self.smoothing_s, step_s, settings.confirm, queue_every_s])
+        self._step = np.zeros(plane.STEP_SIZE)
         self._present = np.ones(d, dtype=bool)
-        self._is_moving = False
         self.rebuild()
 
     @property
     def lasts(self) -> bool:
-        return bool(int(self._now[_FOUND]) & plane.LASTS)
+        return bool(int(self._now[plane.FOUND]) & plane.LASTS)
 
     @property
     def is_gross(self) -> bool:
-        return bool(int(self._now[_FOUND]) & plane.GROSS)
+        return bool(int(self._now[plane.FOUND]) & plane.GROSS)
 
     @property
     def is_new(self) -> bool:
         """The conditions."""
-        return bool(self._now[_VARIANCE] > _NEW_VARIANCE)
+        return bool(self._now[plane.VARIANCE] > _NEW_VARIANCE)
 
     @property
     def is_wild(self) -> bool:
         """They are so new that little could be noticed."""
-        return bool(self._now[_VARIANCE] > _WILD_VARIANCE)
+        return bool(self._now[plane.VARIANCE] > _WILD_VARIANCE)
 
     @property
     def lacking(self) -> list[int]:
@@ -166,52 +166,70 @@ class Behaviour:
         for kind, feature in np.argwhere((lasting | gross) & self._present).tolist():
             own = table[:, kind, feature]
             size = own.item(plane.DEVIATION if own[plane.GROSS_ROWS] else plane.MEAN)
-            since_s = self._now[_UTC_S] - own.item(plane.DRIFTING_S) if lasting[kind, feature] else None
+            since_s = self._now[plane.UTC_S] - own.item(plane.DRIFTING_S) if lasting[kind, feature] else None
             found.setdefault(feature, Stray(feature, size, abs(size) / own.item(plane.LIMIT_NOW), since_s))
         return sorted(found.values(), key=lambda stray: -stray.limits)
 
-    def explain(self, values: Floats, conditions: Floats | None) -> Floats:
-        """One row, less what its conditions add. NaN until each of those has been read once."""
-        self._values[:] = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
-        if self.expectation is None or conditions is None:
-            return self._values
-        missing = ~(np.abs(conditions) < LARGEST_READING)
-        self._point[:] = np.where(missing, self._point, self.expectation.scaled(conditions))
-        self._missing_s[:] = missing * (self._missing_s + max(self._now[_STEP_S], 1e-9))
-        if np.isnan(self._point).any():
-            return np.full(len(values), np.nan)
-        # A condition that is missing keeps its last value, which is soon as doubtful as one never met.
-        doubts = np.minimum(ROWS_TO_SMOOTH * self._missing_s / self.smoothing_s, 1.0)
-        before = self._expected.copy()
-        self._now[_VARIANCE] = self.expectation.at(self._point, self._expected) + doubts.sum()
-        self._is_moving = bool((np.abs(self._expected - before) > _MOVING_SPREADS * self.spread).any())
-        return self._values - self._expected
+    @property
+    def rows_ahead(self) -> int:
+        """About how many it will follow before it next stops to learn."""
+        now = self._now
+        left_s = (
+            math.inf if now[plane.FOUND] else self._pace.item(plane.QUEUE_EVERY_S) - now[plane.UNQUEUED_S]
+        )
+        return int(min(max(left_s / max(now[plane.STEP_S], 1e-9), 0.0), _MOST_AHEAD)) + 1
 
-    def follow(self, steadied: Floats, time_s: float, epoch_s: float, healthy: bool) -> None:
-        """Judge the row that `explain` has returned. Unless `healthy`, the filter has a fault to name."""
-        now, step, residual = self._now, self._step, steadied - self.mean
-        present = ~np.isnan(residual)
-        if not present.any():
-            return
-        if (present != self._present).any():
-            self._present = present
+    def explain(self, values: Floats, conditions: Floats | None) -> Explained:
+        """Several rows must be whole. A single one is steadied to NaN until each condition has been read once."""
+        values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
+        if self.expectation is None or conditions is None:
+            return Explained(values, values, np.zeros((len(values), 2)))
+        missing = ~(np.abs(conditions) < LARGEST_READING)
+        points = np.where(missing, self._point, self.expectation.scaled(conditions))
+        missing_s = missing[0] * (self._missing_s + max(self._now[plane.STEP_S], 1e-9))
+        if missing.any() and np.isnan(points).any():
+            doubts = np.array([[self._now[plane.VARIANCE], 0.0]])
+            return Explained(values, values * np.nan, doubts, points, self._expected[None], missing_s)
+        expected, doubts = self.expectation.at(np.ascontiguousarray(points), self._expected, self.spread)
+        if missing.any():  # a condition keeps its last value, which is soon as doubtful as one never met
+            doubts[0, 0] += np.minimum(ROWS_TO_SMOOTH * missing_s / self.smoothing_s, 1.0).sum()
+        return Explained(values, values - expected, doubts, points, expected, missing_s)
+
+    def pass_over(self, rows: Explained, at: int = 0) -> None:
+        """That row is the latest, and is not judged."""
+        self._values[:] = rows.values[at]
+        if rows.points is not None and rows.expected is not None:
+            self._point[:], self._expected[:], self._missing_s[:] = (
+                rows.points[at],
+                rows.expected[at],
+                rows.missing_s,
+            )
+            self._now[plane.VARIANCE] = rows.doubts.item(at, 0)
+
+    def follow(
+        self, rows: Explained, steadied: Floats, times_s: Floats, epoch_s: float, healthy: bool
+    ) -> int:
+        """Judge rows until what it finds changes, or it has one to learn from. Returns how many it used.
+
+        Unless `healthy`, the filter has a fault to name.
+        """
+        now, missing = self._now, np.isnan(steadied[0])
+        if (pattern := missing.tobytes()) != self._pattern:
+            if missing.all():
+                self.pass_over(rows)
+                return 1
+            self._present = ~missing
             self._regress()
-        if len(self._accepted) > 1:
-            misses = np.where(present, residual - self._accepted, 0.0)
-            self._offset = self._accepted[((misses @ self._precision) * misses).sum(axis=1).argmin()]
-            residual -= self._offset
-        step_s = self._advance(time_s, epoch_s)
-        step[plane.WIDENING] = _NEW_SPREADS**2 * now[_VARIANCE]
-        is_long = min(step_s, self._trained_step_s) >= LONG_S and self._confirm <= _USUAL_CONFIRM
-        step[plane.CONFIRM] = 0 if is_long else self._confirm
-        now[_FOUND] = plane.follow(residual, self._regression, self._step_array, self.table, self._work)
-        if now[_FOUND] or not healthy:
-            now[_WAITING] = 0  # what led up to it may have been the start of it
-        elif self._learns:
-            now[_UNQUEUED_S] += step_s
-            due = now[_UNQUEUED_S] * len(self._queue) >= self._wait_s
-            if due and present.all() and not self._missing_s.any() and self._is_credible():
-                self._enqueue()
+        given = steadied, rows.doubts, times_s, epoch_s, int(healthy)
+        known = self._accepted, self._precision, self._regression, self._pace
+        used = plane.follow(*given, *known, self._now_array, self._step, self.table, self._vectors)
+        self.pass_over(rows, used - 1)
+        is_due = (
+            healthy and not now[plane.FOUND] and now[plane.UNQUEUED_S] >= self._pace.item(plane.QUEUE_EVERY_S)
+        )
+        if is_due and not any(pattern) and not self._missing_s.any() and self._is_credible():
+            self._enqueue()
+        return used
 
     def steadied(self, values: Floats, conditions: Floats | None) -> Floats:
         """As `explain`, for many complete rows. It changes nothing."""
@@ -233,12 +251,12 @@ class Behaviour:
         if self._offset.any() and not (self._accepted == self._offset).all(axis=1).any():
             table[plane.MEAN] += self._offset * np.isfinite(table[plane.LIMIT])
             table[plane.LASTING] = np.clip(table[plane.MEAN] / table[plane.LIMIT], -plane.CLIP, plane.CLIP)
-            self._offset = np.zeros(len(self.mean))
+            self._offset[:] = 0.0
 
     def drop_evidence(self) -> None:
         forgiven = self.table[plane.OFFSET].copy()
         self.table[: plane.LIMIT], self.table[plane.OFFSET] = 0.0, forgiven
-        self._now[_FOUND], self._now[_SETTLED_S] = 0, YEAR_S
+        self._now[plane.FOUND], self._now[plane.SETTLED_S] = 0, YEAR_S
         self.rebuild()
 
     def rebuild(self) -> None:
@@ -250,7 +268,7 @@ class Behaviour:
         if self.expectation is None:
             alone = np.clip(_MATTERS_ALONE_SD * table[plane.NOISE, AMONG] / spread, *_MATTERS_ALONE)
             shares = np.array([np.full(len(spread), math.inf), alone])
-            gross = max(_GROSS, _GROSS_ALONE * min(_SHORT_BASELINE_S / self._now[_KNOWN_S], 1.0) ** 0.5)
+            gross = max(_GROSS, _GROSS_ALONE * min(_SHORT_BASELINE_S / self._now[plane.KNOWN_S], 1.0) ** 0.5)
         else:
             shares, gross = np.array([[_MATTERS_OWN], [_MATTERS_AMONG]]), _GROSS
         given, floor = ~np.isnan(self._least), (_FINEST_STEPS * self._finest) ** 2
@@ -275,7 +293,7 @@ class Behaviour:
         self.rebuild()
 
     def expect_new_clock(self) -> None:
-        self._now[_LAST_S] = math.nan
+        self._now[plane.LAST_S] = math.nan
 
     def state(self) -> Snapshot:
         own = {
@@ -294,35 +312,17 @@ class Behaviour:
 
     def _regress(self) -> None:
         covariance = self._covariances[0 if self.expectation is None else 1] + np.diag(self._finest**2)
-        self._regression = regression_among(covariance, self._present)
+        self._regression, self._pattern = (
+            regression_among(covariance, self._present),
+            (~self._present).tobytes(),
+        )
         explained = (self._regression * covariance).sum(axis=1)
         unexplained = (1 + _RIDGE) * np.diag(covariance) - explained
         self.table[plane.UNEXPLAINED, AMONG] = np.sqrt(unexplained)
         self._covariance = covariance + _RIDGE * np.diag(np.diag(covariance))
-        self._precision = (np.eye(len(covariance)) - self._regression) / unexplained[:, None]
-
-    def _advance(self, time_s: float, epoch_s: float) -> float:
-        """Fill in the step's times. Returns for how long this row counts."""
-        now, step = self._now, self._step
-        elapsed_s = time_s - now[_LAST_S]
-        if math.isfinite(time_s):
-            # After a restart only UTC can tell how long the machine has gone unseen.
-            away_s = elapsed_s if math.isfinite(elapsed_s) else time_s + epoch_s - (now[_UTC_S] or math.inf)
-            now[_LAST_S], now[_UTC_S] = time_s, time_s + epoch_s
-            long_stop = away_s > max(_LONG_STOP_S, ROWS_TO_SMOOTH * max(self._trained_step_s, now[_STEP_S]))
-            if long_stop and not now[_FOUND]:
-                now[_SETTLED_S] = now[_SETTLED_ROWS] = 0
-        longest_s = self.smoothing_s / ROWS_TO_SMOOTH
-        step_s = min(elapsed_s, longest_s) if elapsed_s >= 0 else now[_STEP_S]
-        follows = 0 <= elapsed_s <= max(longest_s, _LATE_STEPS * self._trained_step_s)
-        step[plane.FOLLOWS] = follows and not self._is_moving
-        step[plane.ELAPSED_S] = elapsed_s if elapsed_s >= 0 else step_s
-        step[plane.GAIN], now[_STEP_S] = step_s / self.smoothing_s, step_s or now[_STEP_S]
-        now[_SETTLED_S] += step_s
-        now[_SETTLED_ROWS] += 1
-        settling = now[_SETTLED_S] < _SETTLES_FOR * self.smoothing_s
-        step[plane.SETTLING] = max(1 / now[_SETTLED_ROWS], step[plane.GAIN]) if settling else 0.0
-        return float(step_s)
+        self._precision = np.ascontiguousarray(
+            (np.eye(len(covariance)) - self._regression) / unexplained[:, None]
+        )
 
     def _is_credible(self) -> bool:
         """Not a spike, nor a wild value of a condition that the machine has not followed."""
@@ -345,16 +345,16 @@ class Behaviour:
         values = self._values - self.mean - self._offset
         if self.expectation is not None:
             values = values - table[plane.OFFSET, OWN] - slow[OWN]
-        head = [min(now[_UNQUEUED_S], max(now[_STEP_S], 2 * self._wait_s / len(queue))), is_sound]
+        head = [min(now[plane.UNQUEUED_S], max(now[plane.STEP_S], 2 * self._wait_s / len(queue))), is_sound]
         parts = head, self._point, values, row.ravel(), smoothed.ravel(), row[OWN]
-        queue[int(now[_WAITING])] = np.concatenate(parts)
-        now[_WAITING], now[_UNQUEUED_S] = now[_WAITING] + 1, 0.0
+        queue[int(now[plane.WAITING])] = np.concatenate(parts)
+        now[plane.WAITING], now[plane.UNQUEUED_S] = now[plane.WAITING] + 1, 0.0
 
-        waiting = int(now[_WAITING])
+        waiting = int(now[plane.WAITING])
         batch = max(waiting // _BATCHES, 1)
         if waiting == len(queue) or queue[batch:waiting, 0].sum() >= self._wait_s:
             self._learn(queue[:batch].copy())
-            queue[: waiting - batch], now[_WAITING] = queue[batch:waiting], waiting - batch
+            queue[: waiting - batch], now[plane.WAITING] = queue[batch:waiting], waiting - batch
 
     def _learn(self, rows: Floats) -> None:
         now, d, p = self._now, len(self.mean), len(self._point)
@@ -363,10 +363,10 @@ class Behaviour:
         )
         if self.expectation is not None and sound.any():
             self.expectation.learn(points[sound[:, 0] > 0], values[sound[:, 0] > 0])
-        if now[_KNOWN_S] >= YEAR_S:  # it has seen every season, and anything more would be ageing
+        if now[plane.KNOWN_S] >= YEAR_S:  # it has seen every season, and anything more would be ageing
             return
-        now[_KNOWN_S] += spans_s.sum()
-        weights = spans_s / now[_KNOWN_S]
+        now[plane.KNOWN_S] += spans_s.sum()
+        weights = spans_s / now[plane.KNOWN_S]
         kept, apart = 1 - weights.sum(), values - self._centre
         self._centre += (weights * apart).sum(axis=0)
         for at, part in enumerate((apart, residuals)):

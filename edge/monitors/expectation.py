@@ -38,9 +38,12 @@ class Expectation:
     def scaled(self, conditions: Floats) -> Floats:
         return np.minimum(np.maximum((conditions - self.centre) * self.weights, -_FARTHEST), _FARTHEST)
 
-    def at(self, point: Floats, expected: Floats) -> float:
-        """Fills `expected` for one scaled point, and returns its variance."""
-        return behaviour.expect(point, self._points, self._inverse, self._weights, self._likeness, expected)
+    def at(self, points: Floats, before: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """For scaled points: what is expected, and the doubts of `behaviour.expect`."""
+        expected, doubts = np.empty((len(points), len(before))), np.empty((len(points), 2))
+        known = self._points, self._inverse, self._weights
+        behaviour.expect(points, *known, before, spread, self._likeness, expected, doubts)
+        return expected, doubts
 
     def over(self, points: Floats) -> Floats:
         return likeness(points, self._points) @ self._weights

@@ -8,8 +8,9 @@ from scipy.signal import lfilter
 
 from edge.errors import EdgeError
 from edge.features import Features
+from edge.kernels.behaviour import ROWS_TO_SMOOTH
 from edge.monitors.baseline import FEWEST_TO_ADAPT, BaselineSettings
-from edge.monitors.behaviour import DAY_S, ROWS_TO_SMOOTH, regression_among
+from edge.monitors.behaviour import DAY_S, regression_among
 from edge.monitors.expectation import CELLS, Expectation
 from edge.samples import Bools, Floats, usable
 from edge.training.examples import Example, at_most, complete, noun, slices

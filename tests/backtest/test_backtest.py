@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from edge.analysis.report import binned
+from edge.backtest import driver
 from edge.backtest.trend import Trend
 from tests.support.files import CAPACITY, public, write, write_table
 from tests.support.live import EDGE
@@ -307,3 +308,30 @@ def test_a_table_of_answers_and_repairs_is_played_at_its_times(edge, config, tmp
         ("time,answer,for\n2024-01-31,shelve,ever\n", "expected a duration"),
     ):
         assert edge("backtest", config, log, "--answers", write(answers, text)).refused(complaint)
+
+
+@pytest.mark.parametrize(("kind", "step_s"), [("states", 60), ("states", 0.3), ("sensors", 3600)])
+def test_skimming_the_quiet_stretches_changes_no_event_and_no_report(
+    edge, tmp_path, monkeypatch, kind, step_s
+):
+    rng, count = np.random.default_rng(0), 9000
+    load = rng.uniform(1, 2, count)
+    x, y, z = (10 * load + rng.normal(0, 0.2, (3, count))).round(1)
+    times = START + step_s * (np.arange(count) + 5000 * (np.arange(count) > 7000))
+    y[2000:2300] += 9
+    x[3000], x[3500:3800], z[4500:4900] = 99, x[3499], np.nan
+    x[5500:5600] = y[5500:5600] = z[5500:5600] = 0
+    z[8000:] += np.linspace(0, 9, 1000)
+    log = write_table(tmp_path / "log.csv", timestamp=times, x=x, y=y, z=z, load=load)
+    table = f'kind = "{kind}"\nchannels = ["x", "y", "z"]\nconditions = ["load"]\nlearn = 500\noff_below = 1'
+    config = write(tmp_path / "edge.toml", f"[monitors.m]\n{table}\nalarm = {{ data_after_s = 30 }}")
+    skimmed, usual = [], driver.skim
+
+    def told(skim):
+        monkeypatch.setattr(driver, "skim", skim)
+        return edge("backtest", config, log).out, (tmp_path / "edge-backtest-report.html").read_text()
+
+    quickly = told(lambda *given: skimmed.append(usual(*given)) or skimmed[-1])
+    assert quickly == told(lambda *_: 0)
+    assert sum(skimmed) > 0.2 * min(count, count * step_s)
+    assert {json.loads(line)["cause"] for line in quickly[0].splitlines()} > {"data"}

@@ -11,17 +11,27 @@ def test_the_expectation_is_the_gaussian_process():
     rng = np.random.default_rng(0)
     cells, means, point = rng.normal(size=(9, 3)), rng.normal(size=(9, 2)), rng.normal(size=3)
     inverse, alike = np.linalg.inv(likeness(cells, cells) + 0.1 * np.eye(9)), likeness(point[None], cells)[0]
-    expected = np.zeros(2)
-    variance = plane.expect(point, cells, inverse, inverse @ means, np.zeros(9), expected)
-    np.testing.assert_allclose(expected, alike @ inverse @ means)
-    assert variance == pytest.approx(likeness(point[None], point[None]).item() - alike @ inverse @ alike)
+    expected, doubts = np.zeros((2, 2)), np.zeros((2, 2))
+    known = cells, inverse, inverse @ means
+    plane.expect(np.array([point, point]), *known, np.full(2, 9.0), np.ones(2), np.zeros(9), expected, doubts)
+    np.testing.assert_allclose(expected[1], alike @ inverse @ means)
+    assert doubts[:, 1].tolist() == [1, 0]  # only the first has leapt
+    assert doubts[0, 0] == pytest.approx(likeness(point[None], point[None]).item() - alike @ inverse @ alike)
 
 
 def followed(rows, regression, gain=0.1):
-    table, step = np.zeros((plane.PLANES, 2, rows.shape[1])), np.zeros(plane.STEP_SIZE)
+    """What is found at each row, a second apart, and the table."""
+    d = rows.shape[1]
+    table, now = np.zeros((plane.PLANES, 2, d)), np.zeros(plane.NOW_SIZE)
     table[plane.LIMIT :], table[[plane.GROSS_LIMIT, plane.LEAP_LIMIT]] = 1, 5
-    step[[plane.GAIN, plane.CONFIRM, plane.ELAPSED_S]] = gain, 2, 1
-    return [plane.follow(row, regression, step, table, np.zeros((2, rows.shape[1]))) for row in rows], table
+    table[plane.LEAP_LIMIT], now[plane.SETTLED_S] = 1e9, 1e9
+    known = np.zeros((1, d)), np.eye(d), regression, np.array([1 / gain, 1, 2, np.inf])
+    work, found = (now, np.zeros(plane.STEP_SIZE), table, np.zeros((plane.VECTOR_ROWS, d))), []
+    while (done := len(found)) < len(rows):
+        before, times_s = int(now[plane.FOUND]), np.arange(done + 1.0, len(rows) + 1)
+        used = plane.follow(rows[done:], np.zeros((len(rows), 2)), times_s, 0.0, 1, *known, *work)
+        found += [before] * (used - 1) + [int(now[plane.FOUND])]
+    return found, table
 
 
 def test_it_follows_a_deviation_as_its_plain_twin_does():
