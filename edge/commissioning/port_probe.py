@@ -169,7 +169,7 @@ def _advise(path: Path, baud: int, readings: Readings) -> Iterator[str]:
     yield ""
     yield f"For a new config: edge init KIND {shlex.join(flags)}"
     if readings.keys:
-        yield f"Then copy {' and '.join(readings.keys)} into it from the table below."
+        yield f"Then give its source the table's {' and '.join(readings.keys)}."
     yield "Or paste this into one:"
     yield ""
     keys = {"kind": "serial", "port": str(path), "baud": baud, "format": readings.format}

@@ -147,12 +147,15 @@ def _advise(sensors: dict[str, Topic], url: str) -> Iterator[str]:
         yield from ("Look over these:", *(f"  {note}" for note in notes), "")
     if not tables:
         return
-    if maps and (first := sensors[maps[0]]).paths:
-        flags = ["--broker", url, "--topic", maps[0], "--channels", ",".join(first.paths)]
+    if maps and (keys := proposals[0][1].keys)["channels"]:
+        first = sensors[maps[0]]
+        needed = [key for key in ("select", "bits", "valid", "zone") if keys.get(key)]
+        channels = keys["channels"] if needed else first.paths  # a path can be a channel's name
+        flags = ["--broker", url, "--topic", maps[0], "--channels", ",".join(channels)]
         flags += ["--rate", f"{first.rate_hz:g}"] if first.rate_hz and not first.self_timed else []
         yield f"For a new config: edge init KIND {shlex.join(flags)}"
-        if needed := [key for key in ("select", "bits", "valid", "zone") if proposals[0][1].keys.get(key)]:
-            yield f"Then copy {' and '.join(needed)} into it from the table below."
+        if needed:
+            yield f"Then give its source the keys of the table below, since it needs {' and '.join(needed)}."
     more = f" (for the busiest {_MOST_TABLES} of the topics with maps)" if len(maps) > _MOST_TABLES else ""
     yield f"To paste into a config whose [mqtt] is this broker{more}:"
     for at, keys in enumerate(tables):

@@ -1,6 +1,8 @@
 """What a broker keeps for a source that is away, and who else is on its port."""
 
+import fcntl
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -146,3 +148,15 @@ def test_a_code_for_no_probe_is_missing_unless_it_may_be_a_reading(keys, reading
         source._deliver(Block(("a",), np.array([[reading]], float), np.zeros(1)))
     assert np.flatnonzero(np.isnan(taken(source))).tolist() == missing
     assert ("no probe" in json.dumps(source.counters.complaints(0))) == bool(missing)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="a virtual port is locked only by root")
+def test_the_port_is_locked_while_it_is_read_and_no_longer(plant):
+    def is_locked():
+        with plant.cable.path.open("rb", buffering=0) as port:
+            return any(fcntl.ioctl(port, 0x80045440, bytes(4)))  # TIOCGEXCL
+
+    source = start(plant.broker, port=str(plant.cable.path), channels=["a"])
+    assert is_locked()
+    source.stop()
+    until(lambda: not is_locked())

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -163,3 +164,25 @@ def test_a_daemon_that_joins_late_asks_for_the_birth_and_hears_of_the_death(enco
         (2, True),
     ]
     plant.problem("death of")
+
+
+def test_probe_asks_for_a_birth_only_when_told_to(encode, plant, edge):
+    node, data, birth = (
+        plant.subscriber(topic="spBv1.0/g/NCMD/n"),
+        encode(0, a(1)),
+        encode(0, a(1, name="M/rms")),
+    )
+    probe = ["probe", "--broker", plant.broker.url, "--topic", "spBv1.0/g/DDATA/n/d", "--seconds", 1]
+    stop = threading.Event()
+
+    def speak():
+        while not stop.wait(0.02):
+            kind, payload = ("DBIRTH", birth) if node.raw else ("DDATA", data)
+            node.send(f"spBv1.0/g/{kind}/n/d", payload)
+
+    speaker = threading.Thread(target=speak)
+    speaker.start()
+    unasked, asked = edge(*probe), edge(*probe, "--rebirth")
+    stop.set()
+    speaker.join()
+    assert "--rebirth asks for one" in unasked.out and 'rms = "M/rms"' in asked.out
