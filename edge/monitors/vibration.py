@@ -183,6 +183,10 @@ class Vibration(Monitor):
         return bool(self._now[_STOPPED])
 
     @property
+    def idle(self) -> bool:
+        return bool(self._now[_STILL]) and not self._settings.side_channels
+
+    @property
     def lacking(self) -> tuple[str, ...]:
         return self._settings.side_channels if self._trouble == Trouble.NO_SPEED else ()
 
