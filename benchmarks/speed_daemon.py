@@ -168,7 +168,7 @@ def small_readings(site: Site) -> list[list[str]]:
 
 
 def five_monitors(site: Site) -> Plant:
-    plant = Plant(site.folder, site.broker.url)
+    plant = Plant(site.folder, site.broker.url, with_fan=False)
     site.config = plant.config
     for cable in plant.cables:
         site.callback(cable.unplug)

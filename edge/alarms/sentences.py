@@ -18,6 +18,7 @@ _NEXT_STEPS = {WATCH: "Keep an eye on it", MAINTAIN: "Have it looked at", ACT: "
 _LEVELS = {"rms": "level", "std": "level", "peak": "peak"}
 _OPAQUE = re.compile(r"(k|pc|angle)\d+|residual")
 _MOST_OTHERS = 8
+_TELLING_SD = 2.0
 
 
 class Sentence(NamedTuple):
@@ -49,9 +50,8 @@ class Sentences:
         else:
             what = self._of_waveform(suspects[0])
         if others := suspects[1:]:
-            what += (
-                f", and {self._wording.names(others, _MOST_OTHERS)} {'are' if others[1:] else 'is'} off too"
-            )
+            also = f"{self._wording.names(others, _MOST_OTHERS)} {'are' if others[1:] else 'is'} off too"
+            next_step = f"{also}. {next_step}"
         return Sentence(what, next_step)
 
     def of_life(self, result: Prognosis, level: int, utc_s: float) -> Sentence:
@@ -123,13 +123,15 @@ class Sentences:
         evidence, wording, name = self._monitor.evidence(), self._wording, self._wording.name(channel)
         if evidence is None or (at := furthest_out(evidence, channel)) is None:
             return self._unlike_before((channel,))
+        if evidence.misses().item(at) < _TELLING_SD:  # it has lasted, or is just ending
+            return self._unlike_before((channel,))
         feature = evidence.names[at].removeprefix(evidence.channels[at]).strip()
         value, expected = evidence.values.item(at), evidence.expected.item(at)
         if feature in _LEVELS and evidence.channels[at]:
             now, usual = (wording.amount(channel, figure) for figure in (value, expected))
             return f"The {_LEVELS[feature]} of {name} is {now}, where {usual} is usual"
         if _OPAQUE.fullmatch(feature) or not evidence.channels[at]:
-            times = number(max(evidence.misses().item(at), 1.0), 2)
+            times = number(evidence.misses().item(at), 2)
             return f"The waveform of {name} has changed shape, by {times} times its usual scatter"
         feature = re.sub(r"(?<=[a-z])(?=\d)|_", " ", feature)
         return f"In {name}, {feature} is {number(value)}, where {number(expected)} is usual"

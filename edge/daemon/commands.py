@@ -7,7 +7,8 @@ from edge.engine.requests import Label, make_request
 from edge.errors import EdgeError
 from edge.mqtt.commands import MAX_COMMAND_BYTES, Command
 from edge.mqtt.messages import Fields
-from edge.sources.payloads import PayloadError, decode, timestamps
+from edge.sources.payloads import PayloadError, decode
+from edge.sources.stamps import Stamps
 
 _MAX_ID_LENGTH = 64
 _ROUNDING_S = 0.001  # of a message's ts
@@ -44,7 +45,7 @@ def _echo(value: Any) -> Any:
 def _label(request: dict[Any, Any], utc_s: float) -> Label:
     if not isinstance(request.get("label"), (str, int, float)) or "from" not in request:
         raise EdgeError("label needs `label`, `from` and, unless the span lasts until now, `to`")
-    start_s, end_s = timestamps([request["from"], request.get("to", utc_s)], 2)
+    start_s, end_s = Stamps().many([request["from"], request.get("to", utc_s)])
     if start_s > end_s:
         raise EdgeError("`from` is later than `to`")
     return Label(str(request["label"]), start_s - _ROUNDING_S, end_s + _ROUNDING_S)

@@ -35,7 +35,7 @@ class Trace:
     def note(self, monitor: Monitor, utc_s: float, faulty: bool) -> None:
         if not faulty:
             self._stride, self._faulty_points = 1, 0
-        is_onset = faulty and self._faulty_points < _ONSET_POINTS
+        is_onset = self._faulty_points < _ONSET_POINTS if faulty else 0 < self._count < FEWEST_POINTS
         if not is_onset and 0 <= utc_s - self._last_s < self._stride * monitor.evidence_every_s:
             return
         if utc_s < self._last_s:

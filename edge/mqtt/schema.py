@@ -167,6 +167,8 @@ class SourceStatus(Struct, kw_only=True):
     dropped: Count
     gaps: Count
     refused: Count | UnsetType = UNSET
+    ignored: Count | UnsetType = UNSET
+    clock_jumps: Count | UnsetType = UNSET
 
 
 class Clock(Struct):

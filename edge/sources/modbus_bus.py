@@ -13,7 +13,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import serial
 from pymodbus.exceptions import ModbusException
@@ -24,6 +24,7 @@ from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInput
 
 from edge.sources.modbus_map import BIT_TABLES, COUNTING, Request
 from edge.sources.modbus_settings import Line
+from edge.sources.port_users import locked
 from edge.sources.serial import OPEN_ADVICE
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log each bad frame, for ever
@@ -87,6 +88,7 @@ class Bus:
     def __init__(self) -> None:
         self.users = 0
         self._wire: serial.Serial | socket.socket | None = None
+        self._held = ExitStack()  # the wire, and a port's lock
         self._waiting: deque[object] = deque()
         self._turns = threading.Condition()
         self._transaction = 0
@@ -101,7 +103,9 @@ class Bus:
                     with suppress(OSError, termios.error):  # servers close connections that are idle
                         return self._ask(line, request)
                     self.close()
-                self._wire = _open(line)
+                self._wire = self._held.enter_context(_open(line))
+                if isinstance(self._wire, serial.Serial):
+                    self._held.enter_context(locked(self._wire.fileno()))
                 return self._ask(line, request)
             except (OSError, ValueError, termios.error) as error:
                 self.close()
@@ -114,9 +118,8 @@ class Bus:
                 raise
 
     def close(self) -> None:
-        if self._wire is not None:
-            with suppress(OSError):
-                self._wire.close()
+        with suppress(OSError):
+            self._held.close()
         self._wire = None
 
     @contextmanager

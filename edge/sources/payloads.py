@@ -105,15 +105,6 @@ def table(columns: dict[str, Any]) -> Floats:
     return values
 
 
-def timestamps(found: Any, rows: int) -> Floats:
-    """Unix seconds from one time, or from one for each row."""
-    from edge.sources.stamps import Stamps
-
-    if isinstance(found, list) and len(found) != rows:
-        raise PayloadError(f"{len(found)} timestamps for {rows} rows")
-    return Stamps().many(found if isinstance(found, list) else [found])
-
-
 def _number(name: str, value: Any) -> float:
     """Null, and text such as "Bad", are missing readings. A structure is a mistake in the config."""
     if value is None:

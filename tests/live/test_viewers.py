@@ -112,17 +112,18 @@ def test_the_page_shows_names_as_text_and_leaves_no_doubt_about_what_is_not_live
     browser.get_log("browser")
 
 
-def test_the_demo_shows_all_five_monitors(browser):
+def test_the_demo_shows_every_monitor_with_its_evidence(browser):
     drawn = (
         "return [...document.querySelectorAll(arguments[0])].filter(path => path.getBBox().width > 0).length"
     )
     with serving("demo") as demo:
         resize(browser, 1280, 800)
-        until(lambda: len(get(f"{demo.url}api/overview")["assets"]) == 4, 200)
+        until(lambda: len(get(f"{demo.url}api/overview")["assets"]) == 5, 200)
         for asset, words, selector, count in (
             ("pump-1", ("winding", "short_a", "Raised", "Black box"), ".strips .band", 3),
             ("turbine-3", ("exhaust", "exhaust_2", "expected"), ".sensors .dashed", 8),
             ("engine-2", ("valve", "small_leak", "oil", "h left"), ".life .band", 1),
+            ("fan-5", ("Envelope spectrum", "outer race 10"), ".spectrum .line", 1),
             ("compressor-4", ("life", "h left"), ".life .band", 1),
         ):
             browser.get(f"{demo.url}#node=demo&asset={asset}")

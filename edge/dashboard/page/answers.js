@@ -75,8 +75,8 @@ function open(target) {
 }
 
 // `verdict` is the one on show. If the alarm is worse by the time that the answer comes, the node refuses it.
-export function answerButtons({ node, asset, verdict, name, commands, alarm, unanswered, shelved, taught, isState }) {
-  const apt = { acknowledge: unanswered, shelve: alarm, unshelve: shelved, accept: alarm, name: alarm && isState, undo: taught, evidence: true };
+export function answerButtons({ node, asset, verdict, name, commands, alarm, unanswered, shelved, taught, learns, isState }) {
+  const apt = { acknowledge: unanswered, shelve: alarm, unshelve: shelved, accept: alarm && learns, name: alarm && isState, undo: taught, evidence: true };
   const buttons = Object.keys(ANSWERS).filter((command) => apt[command] && commands.includes(command)).map((command) => {
     const button = element("button", command === "acknowledge" ? "first" : "", ANSWERS[command][0]);
     button.addEventListener("click", () => open({ node, asset, monitor: name, command, ...(alarm && verdict ? { verdict } : {}) }));

@@ -94,7 +94,8 @@ export function detailParts(detail, mayAnswer) {
   const ofMonitor = (monitor) => {
     const { name, commands, alarm, unanswered, shelved, evidence, latest } = monitor;
     const taught = events.some((event) => event.monitor === name && ["accept", "name"].includes(event.answer));
-    const standing = { node, asset, verdict, name, commands, alarm, unanswered, shelved, taught, isState: latest.state === "unknown" };
+    const learns = !latest.outlook && !["high", "low"].includes(latest.state) && latest.velocity_mm_s === undefined;
+    const standing = { node, asset, verdict, name, commands, alarm, unanswered, shelved, taught, learns, isState: latest.state === "unknown" };
     const shown = { name, evidence, state: latest.state, unit: latest.unit };
     return [
       (alarm || shelved || (mayAnswer && commands.length > 0)) && [[standing, mayAnswer, offline], () => alarmRow(standing, mayAnswer && !offline)],

@@ -40,11 +40,12 @@ function spectrumChart(spectrum, state) {
 }
 
 export function evidenceCard({ name, evidence, state, unit }) {
+  const traces = evidence.traces.filter((trace) => trace.ts.length).map(traceChart);
   const charts = [
     evidence.spectrum?.heights.length && spectrumChart(evidence.spectrum, state),
     evidence.fan?.ages.length && fanChart(evidence.fan, unit ?? ""),
-    ...evidence.traces.filter((trace) => trace.ts.length).map(traceChart),
+    traces.length && element("div", "charts", ...traces),
   ].filter(Boolean);
   const heading = element("div", "heading", element("h3", "", `Evidence from ${name}`), element("span", "quiet", `as at ${moment(evidence.ts)}`));
-  return element("section", "card evidence", heading, charts.length ? element("div", "charts tall", ...charts) : element("p", "quiet", "It has nothing to show yet."));
+  return element("section", "card evidence", heading, charts.length ? element("div", "stack tall", ...charts) : element("p", "quiet", "It has nothing to show yet."));
 }
