@@ -107,6 +107,8 @@ class Dataset:
             (pipeline, relay), block, heard = runs[piece.run], piece.block, 0
             for row, _ in pipeline.feed(block, every=True):
                 relay.hear(block.cut(heard, heard := row + 1))
+                if pipeline.monitor.idle:
+                    continue
                 figures = relay.block([Figures(block.times_s.item(row), pipeline.figures())], block)
                 own = replace(piece, first_row=piece.first_row + row, block=figures)
                 yield self._with_label(own, path) if self._taught and own.label else own

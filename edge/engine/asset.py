@@ -101,7 +101,8 @@ class Asset:
 
     def _pass_on(self, point: Point, block: Block, now: float, arrives: bool, is_idle: bool) -> None:
         """The figures that have come of the source's `block`, down the whole chain."""
-        figures, is_idle = point.take_figures(), is_idle or isinstance(point.pipeline.monitor, Baseline)
+        monitor = point.pipeline.monitor
+        figures, is_idle = point.take_figures(), is_idle or isinstance(monitor, Baseline) or monitor.idle
         for reader, relay in self._readers[point.id.monitor]:
             reader.await_figures(block, now, arrives, is_idle)
             if figures and not is_idle:

@@ -219,7 +219,7 @@ class Point:
         return figures
 
     def await_figures(self, block: Block, now: float, arrives: bool, is_idle: bool) -> None:
-        """The monitor that it reads has had this block. If that `is_idle`, it is learning, and has none to give."""
+        """The monitor that it reads has had this block. If that `is_idle`, it has none to give, and no fault."""
         if arrives:
             self.supervisor.arrived(now)
         if is_idle:

@@ -235,6 +235,11 @@ class Monitor(ABC):
         return ()
 
     @property
+    def idle(self) -> bool:
+        """Its figures say nothing of the machine at present, though nothing is wrong."""
+        return False
+
+    @property
     def undecided(self) -> bool:
         """It is holding readings back, so its result is from before them."""
         return False

@@ -103,7 +103,8 @@ class Bus:
                     with suppress(OSError, termios.error):  # servers close connections that are idle
                         return self._ask(line, request)
                     self.close()
-                self._wire = self._held.enter_context(_open(line))
+                self._wire = _open(line)
+                self._held.callback(self._wire.close)
                 if isinstance(self._wire, serial.Serial):
                     self._held.enter_context(locked(self._wire.fileno()))
                 return self._ask(line, request)
