@@ -32,16 +32,19 @@ from edge.monitors.wear_filters import MarginalFilter, SirFilter, WearFilter, We
 from edge.samples import LARGEST_READING, Floats
 from edge.settings import Positive, Seed, Text
 
+_YOUNG_READINGS = 30  # fewer may make the noise look far smaller than it is
 _READINGS_TO_FORECAST = 4  # without a model
 _OUTLIER_SD = 5.0
 _MOST_UNSEEN_WEAR = 0.1  # that a renewal is credited with undoing, beyond the last level
 _BETTER_THAN_NEW = -0.05  # a reading of exactly 0 below this wear is a sensor that has dropped out
 _RECOVERY_SD = 2.5
-_FAR_FROM_FAILURE = 0.5
+_EARLY_WEAR, _FAR_FROM_FAILURE = 0.25, 0.5
+_LEAST_AGES_LEFT = 0.5  # while nothing has changed
 _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares overflows
 _LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
 _USUAL_ONSET = OnsetLaw(tilt=1.3 * USUAL_TILT)  # steeper than training begins with: a limit is a sure end
 _UNTRAINED_ONSET = 0.1  # as a share of the way to the limit
+_UNEVEN_DESPITE_FLEET = 0.5  # earlier runs that wore smoothly outweigh a doubtful sign
 _ONSET_SHARES = (np.arange(200) + 0.5) / 200
 _SEEDS = 64  # readings that stand in for a life saved without its outline
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
@@ -283,12 +286,15 @@ class Degradation(Prognoser):
         if self.filter.readings < _READINGS_TO_FORECAST and not len(self._fleet):
             return None
         base, span = _USUAL_ONSET.scale(outline, self._limit)
-        if self._may_be_uneven and not len(self._fleet) and outline.has_been_here(base, span):
-            return [math.inf] * len(shares)
         horizon = horizon or max(_HORIZON_AGES * age, 5 * self._fleet_life)
         lives = self.filter.lives(horizon)
+        if self._may_be_uneven and not len(self._fleet) and self._is_as_before(base, span):
+            # A few high readings, or a load that has come back, are no runaway.
+            lives = np.maximum(lives, _LEAST_AGES_LEFT * age)
         begun = outline.is_past_onset(base, span, _UNTRAINED_ONSET)
-        uneven = self._may_be_uneven and (begun or not len(self._fleet)) and outline.unevenness(span)
+        uneven = outline.unevenness(span) if self._may_be_uneven else 0.0
+        if len(self._fleet) and not (begun and uneven > _UNEVEN_DESPITE_FLEET):
+            uneven = 0.0
         if not (uneven or len(self._fleet)):
             return [lives.item(int(share * len(lives))) for share in shares]
         weights = np.ones(len(lives))
@@ -307,6 +313,12 @@ class Degradation(Prognoser):
             lives, weights = lives[order], weights[order]
         below = np.cumsum(weights)
         return within(lives[np.searchsorted(below, np.multiply(shares, below[-1]))], horizon)
+
+    def _is_as_before(self, base: float, span: float) -> bool:
+        """Far from the limit, and not clear of the noise or of levels that it has had before."""
+        young, level = self.readings < _YOUNG_READINGS, self._level
+        unclear = level < _EARLY_WEAR and (young or level < _OUTLIER_SD * self.filter.noise_sd)
+        return unclear or self._outline.has_been_here(base, span)
 
     def _course(self) -> Course:
         limit, wear = self._settings.limit, self.filter

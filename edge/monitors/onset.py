@@ -21,9 +21,13 @@ _KNEE = 0.1  # damage is linear in the rise below this, and logarithmic above
 _ONSET_RISE = 0.07  # beyond all that the early life showed
 _FRESH_SHARE = 0.65
 _SURE_RISE = 0.4  # however long it has lasted, this is never taken for the machine's normal
+_RUNNING_IN = (
+    0.1,
+    0.22,
+)  # how far over the old base a new part may read, as a share of a slight rise and of a whole one
 _LEAST_FALL, _NEARLY_FAILED = 0.1, 0.7
 _FEWEST_READINGS = 12  # to tell a flat start
-_FEWEST_READINGS_TO_RECUR = 30
+_FEWEST_READINGS_FOR_SHAPE = 30  # to tell jumps, or a level that recurs, from noise
 
 # Each pair is where a sign of an uneven life begins to count, and where it counts in full.
 _EARLY_SHARE_OF_RISE = (0.25, 0.15)
@@ -86,7 +90,7 @@ class Outline:
     def unevenness(self, span: float) -> float:
         """From 0 to 1: how surely it was flat, and has since risen by jumps or with falls between."""
         now, rise = self._now, max(self.top - self._now[entry.EARLY_LOW], _ONSET_RISE * span)
-        if not (flat := self.flat_at_first):
+        if span <= 0 or now[entry.READINGS] < _FEWEST_READINGS_FOR_SHAPE or not (flat := self.flat_at_first):
             return 0.0
         rough = math.sqrt(max(now[entry.WORST_MISS] - (_NOISE_MARGIN * now[entry.EARLY_MISS]) ** 2, 0.0))
         healed = now[entry.PEAK] - now[entry.LATELY]
@@ -94,13 +98,14 @@ class Outline:
         return flat * uneven
 
     def is_past_onset(self, base: float, span: float, least: float = _ONSET_RISE) -> bool:
-        return self._excess > least * span or self.top - base > _SURE_RISE * span
+        """A `base` below its own is the highest of healthy machines, and what is over that is damage too."""
+        return self._excess + self.base - base > least * span or self.top - base > _SURE_RISE * span
 
     def has_been_here(self, base: float, span: float) -> bool:
         """Whether it is only back at a level of its early life, as when the load comes and goes."""
         now = self._now
         return (
-            now[entry.READINGS] >= _FEWEST_READINGS_TO_RECUR
+            now[entry.READINGS] >= _FEWEST_READINGS_FOR_SHAPE
             and now[entry.EARLIER] <= now[entry.EARLY_HIGH]
             and self.top <= min(now[entry.EARLY_TOP] + LEAST_CHANGE * span, base + _SURE_RISE * span)
         )
@@ -124,7 +129,7 @@ class Outline:
         if lasting < _ONSET_RISE * span and rise < _NEARLY_FAILED * span:
             return base - _LEAST_FALL * span  # a burst that passes, as debris does
         # A fall that stops short of where it began is healing. But a new part is rough until it has run in.
-        return base + rise * min(0.1 + 0.3 * rise / span, 0.3)
+        return base + rise * float(np.interp(rise / span, (0, 1), _RUNNING_IN))
 
     def signs(self, base: float, span: float) -> Floats:
         """Damage, its growth of late and over longer, and nearness to the end. All are 0 in a flat life."""

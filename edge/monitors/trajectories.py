@@ -144,7 +144,9 @@ class Trajectories(Prognoser):
         worsening = float(step @ self._wear_axis[1:])
         recovered = self.severity(mean) - self.severity(reading)
         if (
-            worsening < -3 * self._wear_noise * noise**0.5
+            (
+                self._onset or worsening < -3 * self._wear_noise * noise**0.5
+            )  # their noise is mostly in their ends
             and is_renewal(recovered, self.severity(mean) - first_wear)
             and self.severity(reading) <= self._as_new()
         ):

@@ -23,7 +23,8 @@ _TILT_SD = 1.0  # about USUAL_TILT
 _MOST_FOLDS, _MOST_RUNS = 4, 60
 _HALF_TRUST_RUNS = 5
 _SHARP_SCORE = 3.0  # as of an interval that always holds, and ends 20 times later than it begins
-_LEAST_SHARE_FLAT = 0.25
+_LEAST_SHARE_FLAT, _RUNS_TO_TRUST = 0.25, 8
+_QUIET_RISE, _LATE_SHARE = 0.1, 0.7  # an abrupt life is still below that rise after this share of it
 _MARGIN = 1.25  # on the score of a method whose intervals do not hold
 
 
@@ -81,15 +82,24 @@ def fit_onset(runs: list[Run], limit: float | None = None) -> tuple[OnsetLaw, Re
 
 def serves_better(onset: Record, other: Record, runs: list[Run]) -> bool:
     """Lives that wear from the start, or that the other method tells well, are left to that."""
+    if len(runs) < _RUNS_TO_TRUST and np.mean([_ends_abruptly(run) for run in runs]) >= 0.5:
+        return True  # so few such lives agree only by luck
     if other.score < _SHARP_SCORE or onset.score > other.score * (1 if other.holds else _MARGIN):
         return False
     return bool(np.mean([_outline(run).flat_at_first for run in runs]) >= _LEAST_SHARE_FLAT)
 
 
+def _ends_abruptly(run: Run) -> bool:
+    base, top = extent(run)
+    quiet = run.ages[run.severities <= base + _QUIET_RISE * (top - base)].max(initial=0.0)
+    return bool(quiet > _LATE_SHARE * run.life and _outline(run).unevenness(top - base) > 0.5)
+
+
 def _outline(run: Run) -> Outline:
-    outline = Outline()
-    for age, severity in zip(run.ages.tolist(), run.severities.tolist(), strict=True):
-        outline.add(age, severity)
+    """A reading's miss is how far it is from the line through the two before."""
+    outline, misses = Outline(), np.r_[0, 0, np.diff(run.severities, 2)]
+    for reading in zip(run.ages.tolist(), run.severities.tolist(), misses.tolist(), strict=True):
+        outline.add(*reading)
     return outline
 
 
