@@ -45,6 +45,8 @@ class Sentences:
             next_step += "; if this is normal, accept it"
         if not suspects:
             return Sentence(self._unlike_before(self._settings.channels), next_step)
+        if self._settings.features.kind == "motor" and (what := self._of_current()):
+            return Sentence(what, next_step)
         if self._settings.features.kind == "rows":
             what = self._of_reading(result, suspects[0])
         else:
@@ -130,24 +132,52 @@ class Sentences:
         if feature in _LEVELS and evidence.channels[at]:
             now, usual = (wording.amount(channel, figure) for figure in (value, expected))
             return f"The {_LEVELS[feature]} of {name} is {now}, where {usual} is usual"
-        if _OPAQUE.fullmatch(feature) or not evidence.channels[at]:
+        if _OPAQUE.fullmatch(feature):
             times = number(evidence.misses().item(at), 2)
             return f"The waveform of {name} has changed shape, by {times} times its usual scatter"
         feature = re.sub(r"(?<=[a-z])(?=\d)|_", " ", feature)
-        return f"In {name}, {feature} is {number(value)}, where {number(expected)} is usual"
+        where = name if evidence.channels[at] else wording.names(self._settings.channels)
+        return f"In {where}, {feature} is {number(value)}, where {number(expected)} is usual"
+
+    def _of_current(self) -> str:
+        """From `motor` features. Empty if none stands out."""
+        if (evidence := self._monitor.evidence()) is None:
+            return ""
+        misses = np.nan_to_num(evidence.misses())
+        if misses.max() < _TELLING_SD:
+            return ""
+        at, names = int(misses.argmax()), evidence.names
+
+        def shares(value: float, expected: float) -> tuple[str, str]:
+            return f"{number(100 * value, 2)}%", f"{number(100 * max(expected, 0.001), 2)}%"
+
+        if names[at].endswith("distortion"):
+            now, usual = shares(
+                math.exp(min(evidence.values[at], 9)), math.exp(min(evidence.expected[at], 9))
+            )
+            phase = self._wording.name(evidence.channels[at])
+            return f"The current in {phase} is {now} distorted, where {usual} is usual"
+        if names[at] == "rotor_bars":
+            now, usual = shares(evidence.values[at], evidence.expected[at])
+            return f"The current swings by {now}, as with a broken rotor bar, where {usual} is usual"
+        at = names.index("negative_sequence")
+        now, usual = shares(evidence.values[at], evidence.expected[at])
+        gains = np.where(
+            [name.endswith("share") for name in names], evidence.values - evidence.expected, -np.inf
+        )
+        most = self._wording.name(evidence.channels[int(np.nan_to_num(gains, nan=-np.inf).argmax())])
+        return (
+            f"The phase currents are {now} unbalanced, where {usual} is usual, and {most} has gained the most"
+        )
 
     def _unlike_before(self, channels: tuple[str, ...]) -> str:
         return f"The readings of {self._wording.names(channels)} are unlike any while the machine was healthy"
 
 
 def furthest_out(evidence: Evidence, channel: str) -> int | None:
-    """Of the figures that come from this channel, or else of those that come from several."""
-    misses = evidence.misses()
-    for origin in (channel, ""):
-        own = np.where([name == origin for name in evidence.channels], misses, np.nan)
-        if not np.isnan(own).all():
-            return int(np.nanargmax(own))
-    return None
+    """Of the figures that come from this channel, alone or with others."""
+    own = np.where([name in (channel, "") for name in evidence.channels], evidence.misses(), np.nan)
+    return None if np.isnan(own).all() else int(np.nanargmax(own))
 
 
 def _decades(value: float) -> int:

@@ -1,12 +1,17 @@
 """What an alarm says and shows."""
 
+import re
+
 import numpy as np
 import pytest
 
 from edge.engine.trace import MOST_POINTS
+from edge.samples import Block
+from edge.simulate.motor import PHASES, Motor
 from edge.wording import date_text, number
 from tests.engine.test_teaching import Seasonal, Swinging, Waveform
 from tests.support.engine import STATES, WEAR, Rig
+from tests.support.monitors import fit, settings_for
 
 MARCH = 1_772_496_000.0  # 3 March 2026
 HOUR = 3600
@@ -41,6 +46,27 @@ def test_the_suspect_is_shown_leaving_its_band_on_a_raise_alone(plant, words):
     trace = plant.rig.evidence[0]["traces"][0]
     outside = np.abs(np.subtract(trace["value"], trace["expected"])) > trace["band"]
     assert outside[-1] and outside[:5].mean() < 0.5 and (np.diff(trace["ts"]) > 0).all()
+
+
+def test_a_motors_faults_are_told_in_electrical_terms():
+    motor, table = Motor(), {"kind": "states", "channels": list(PHASES), "features": {"kind": "motor"}}
+    rig = Rig(models={"m": fit(settings_for(**table), motor.run(100_000), rate_hz=1000)}, m=table)
+    for fault, words in (
+        (
+            "short_b",
+            r"currents are 1?\d(\.\d)?% unbalanced, where 0\.\d+% is usual, and ib has gained the most",
+        ),
+        ("bearing", r"is 1\d% distorted, where 2\.\d% is usual"),
+        ("rotor_bar", r"swings by [\d.]+%, as with a broken rotor bar"),
+    ):
+        rig.feed(
+            Block(
+                PHASES,
+                motor.run(30_000, fault, 0.3 + (fault == "rotor_bar")),
+                rig.t + np.arange(1, 30_001) / 1000,
+            )
+        )
+        assert re.search(words, rig.summary["why"])
 
 
 def test_a_long_alarm_keeps_its_start_in_view_within_a_fixed_size():
