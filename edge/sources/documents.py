@@ -47,9 +47,10 @@ class DocumentReader:
         counters: Counters,
         codes: Codes,
         hold_s: float | None = None,
+        arrivals: ArrivalClock | None = None,
     ) -> None:
         self.paths = {name: settings.fields.get(name, name) for name in channels}
-        self.arrivals = ArrivalClock(settings.rate_hz)
+        self.arrivals = arrivals or ArrivalClock(settings.rate_hz)
         self.finder = Finder(settings, self.paths, counters)
         self.texts = Texts(settings.bits, self.paths, counters)
         self.senders = Senders(settings.select, counters)
@@ -84,6 +85,11 @@ class DocumentReader:
             self._unseen, self.has_read = set(), True
             self.finder.note_at_path()
             self._counters.settle("unseen")
+
+    @staticmethod
+    def telling(document: dict[Any, Any]) -> tuple[str, ...]:
+        """Its keys that bear on whether its readings are believed."""
+        return roles_of(document).telling
 
     def drop_row(self) -> None:
         self._gatherer.take()

@@ -11,7 +11,6 @@ from edge.sources.base import AssetCounters, Counters
 from edge.sources.messages import MessageReader, MqttSettings
 from edge.sources.named import as_text
 from edge.sources.payloads import PayloadError, read_payload
-from edge.sources.selection import partition, select
 
 
 def asset_in(pattern: str, topic: str) -> str:
@@ -85,6 +84,8 @@ class FleetReader:
         )
 
     def _by_field(self, topic: str, payload: bytes, now: float, resent: bool) -> list[Block]:
+        from edge.sources.selection import partition, select  # few daemons need its memory
+
         path = str(self._settings.asset_from)
         try:
             document = read_payload(payload, self._settings.format)

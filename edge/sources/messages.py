@@ -3,7 +3,7 @@
 import functools
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
@@ -14,10 +14,12 @@ from edge.samples import Block, Codes
 from edge.sources import payloads
 from edge.sources.base import Counters
 from edge.sources.bits import HEX, MOST_CHARS
-from edge.sources.documents import DocumentReader
+from edge.sources.clock import ArrivalClock
 from edge.sources.payloads import PayloadError
-from edge.sources.roles import roles_of
 from edge.sources.topics import MqttSettings
+
+if TYPE_CHECKING:
+    from edge.sources.documents import DocumentReader
 
 __all__ = ["MessageReader", "MqttSettings"]
 
@@ -34,10 +36,10 @@ class MessageReader:
     ) -> None:
         self._codes, self._settings, self._counters = codes, settings, counters
         self._channels = wanted or settings.offered
-        # A Sparkplug metric keeps its value until it changes, or its sender dies.
-        hold_s = (settings.hold_s or np.inf) if settings.sparkplug else None
-        self._documents = DocumentReader(settings, self._channels, counters, codes, hold_s)
-        self._paths = tuple(self._documents.paths.values())
+        self._paths = tuple(settings.fields.get(name, name) for name in self._channels)
+        self._arrivals = ArrivalClock(settings.rate_hz)
+        self._made: DocumentReader | None = None
+        self._read_plain = False
         self._recent: deque[int] = deque(
             maxlen=_REMEMBERED_MESSAGES
         )  # inverted, if the message had its own time
@@ -59,12 +61,30 @@ class MessageReader:
 
     @property
     def has_read(self) -> bool:
-        return bool(self._rows) or self._documents.has_read
+        return self._read_plain or bool(self._rows) or (self._made is not None and self._made.has_read)
 
     @property
     def timed(self) -> bool | None:
         """Whether readings bring their own times, once that is known."""
-        return self._documents.timed or (False if self.has_read else None)
+        if self._settings.timestamp or (self._made is not None and self._made.timed):
+            return True
+        return False if self.has_read else None
+
+    @property
+    def _documents(self) -> "DocumentReader":
+        """Made when a message first needs it, since plain maps are spared its memory."""
+        if self._made is None:
+            from edge.sources.documents import DocumentReader
+
+            settings = self._settings
+            # A Sparkplug metric keeps its value until it changes, or its sender dies.
+            hold_s = (settings.hold_s or np.inf) if settings.sparkplug else None
+            self._made = DocumentReader(
+                settings, self._channels, self._counters, self._codes, hold_s, self._arrivals
+            )
+        if self._read_plain:
+            self._made.note_plain()
+        return self._made
 
     def collect(self, topic: str, payload: bytes, now: float, resent: bool = False) -> list[Block]:
         """Like `feed`, but a plain map of one number to a channel waits for `flush`, to share a block."""
@@ -91,12 +111,15 @@ class MessageReader:
         if not self._rows:
             return []
         rows, self._rows = self._rows, []
-        self._documents.note_plain()
+        self._read_plain = True
         if (count := len(self._paths)) < len(rows[0]):
             rows = [row[:count] for row in rows]
-        return [self._documents.arrivals.stamp(self._channels, np.array(rows), now)]
+        return [self._arrivals.stamp(self._channels, np.array(rows), now)]
 
     def interrupt(self) -> None:
+        if self._made is None:
+            self._arrivals.interrupt()
+            return
         self._documents.interrupt()
         self._documents.drop_row()
         if self._settings.sparkplug:
@@ -190,7 +213,7 @@ class MessageReader:
         if not all(type(document[path]) in (int, float) for path in self._paths):
             return
         senders = self._documents.senders
-        telling = [key for key in dict.fromkeys(roles_of(document).telling) if key not in self._paths]
+        telling = [key for key in self._documents.telling(document) if key not in self._paths]
         watched = [key for key in telling if not senders.only_counts(key)]
         if any(map(senders.is_watching, watched)):
             return

@@ -8,6 +8,12 @@ import numpy as np
 from edge.samples import Floats
 
 _APART = 0.2  # of its own size: a code is at least so far from every reading before it
+_LEADING_DIGITS = ("3.276", "6.553", "2.147", "4.294", "9.9", "3.402", "1.27", "1.966", "2.731")
+
+
+def may_be_code(value: float) -> bool:
+    """Most daemons never meet one, and this spares them the memory of the full search."""
+    return f"{abs(value):.5e}".startswith(_LEADING_DIGITS)
 
 
 class NoProbe:
@@ -32,7 +38,8 @@ class NoProbe:
             low, high = ranges.get(channel, (math.inf, -math.inf))
             least, most = lows[at], highs[at]
             if least < low or most > high:
-                if low - least > _APART * abs(least) or most - high > _APART * abs(most):
+                apart = low - least > _APART * abs(least) or most - high > _APART * abs(most)
+                if apart and (may_be_code(least) or may_be_code(most)):
                     values = self._without_codes(channel, values, at, (low, high))
                     least, most = np.fmin.reduce(values[:, at]).item(), np.fmax.reduce(values[:, at]).item()
                 ranges[channel] = min(low, least), max(high, most)  # a NaN second leaves the first

@@ -7,7 +7,7 @@ import select
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import serial
 from msgspec import Meta
@@ -15,9 +15,11 @@ from msgspec import Meta
 from edge.errors import SettingError
 from edge.sources.base import Context, ThreadedSource
 from edge.sources.frames import FrameReader
-from edge.sources.lines import LineReader
 from edge.sources.named import NamedSettings
 from edge.sources.port_users import locked, other_users
+
+if TYPE_CHECKING:
+    from edge.sources.lines import LineReader
 
 _RETRY_S = 0.5
 # A port that speaks this soon after it is opened was in the middle of something.
@@ -75,11 +77,15 @@ class SerialSource(ThreadedSource):
         self._windows = context.windows
         self._row_bytes = self._look_at = 0.0
         self._rows = 0  # since the last gap, where windows begin
-        self._reader = (
-            FrameReader(settings.channels, settings.rate_hz, self.counters)
-            if settings.format == "frames"
-            else LineReader(settings.channels, settings.rate_hz, self.counters, settings, context.codes)
-        )
+        self._reader: FrameReader | LineReader
+        if settings.format == "frames":
+            self._reader = FrameReader(settings.channels, settings.rate_hz, self.counters)
+        else:
+            from edge.sources import lines  # a daemon without lines is spared its memory
+
+            self._reader = lines.LineReader(
+                settings.channels, settings.rate_hz, self.counters, settings, context.codes
+            )
 
     def _read(self) -> None:
         while not self._stopping.is_set():
