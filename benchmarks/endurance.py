@@ -18,14 +18,16 @@ from tests.support.live import Broker, Proxy, Site, until
 
 STATUS = "edge/demo/status"
 DAYS = 30
+RARE_S = 60
 
 
-def start_behind(proxy: Proxy, site: Site, pace: str, node: str = "") -> Plant:
-    """The demo's daemon, with only its uplink through the proxy."""
+def start_behind(proxy: Proxy, site: Site, pace: str, node: str = "", on_s: float = 1) -> Plant:
+    """The demo's daemon, with only its uplink through the proxy, and that delay on each alarm."""
     plant, url = five_monitors(site), site.broker.url
     config = (
         plant.config.read_text()
         .replace(url, proxy.url)
+        .replace("on_s = 1,", f"on_s = {on_s},")
         .replace('kind = "mqtt"', f'kind = "mqtt"\nurl = "{url}"')
     )
     plant.config.write_text(config.replace("publish_every_s = 2", pace).replace("[node]", f"[node]\n{node}"))
@@ -119,6 +121,20 @@ def writes(folder: Path) -> None:
     table(f"Writes; the default outbox holds {days:.0f} days of these messages", ["while", "GB a day"], rows)
 
 
+def rare_saves(folder: Path) -> None:
+    """The same with `save_every_s`, over three saves. The story's alarms are held off, since each is saved at once."""
+    with Broker(folder) as broker, Site(folder, broker) as site, Proxy(broker) as proxy:
+        plant = start_behind(proxy, site, "publish_every_s = 1", f"save_every_s = {RARE_S}", on_s=1e6)
+        daemon, began, written = psutil.Process(site.daemon.pid), time.monotonic(), []
+        for end_s in (1.2 * RARE_S, 4.2 * RARE_S):
+            while time.monotonic() < began + end_s:
+                plant.play(time.monotonic() - began, site.scada.send, lambda _: None)
+                time.sleep(0.02)
+            written.append(daemon.io_counters().write_bytes)
+    rows = [[RARE_S, f"{(written[1] - written[0]) / (3 * RARE_S) * 86_400 / 1e6:.0f}"]]
+    table("Writes with the broker up", ["save_every_s", "MB a day"], rows)
+
+
 def crashes(folder: Path) -> None:
     with Broker(folder) as broker, Site(folder, broker) as site:
         lost, last, truth = crash_often(site, kills=100, longest_s=6)
@@ -127,4 +143,4 @@ def crashes(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts({"soak": soak, "writes": writes, "crashes": crashes})
+    run_parts({"soak": soak, "writes": writes, "rare-saves": rare_saves, "crashes": crashes})

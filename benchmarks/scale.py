@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from benchmarks.common import Bench, hardware, run_parts, table
 
 EDGE = Path(sys.executable).with_name("edge")
 CHANNELS = [f"s{at:02}" for at in range(20)]
-ROWS = 1_000_000
+ROWS, HISTORY_ROWS = 1_000_000, 300_000
 
 _ROWS_AT_ONCE = 50_000
 # A child's peak counts what its parent held at the fork, so a small process starts the command.
@@ -48,13 +49,13 @@ def write_export(path: Path, readings: Any) -> Path:
     return path
 
 
-def measure(*words: object) -> list[str]:
+def measure(*words: object) -> tuple[float, str]:
     began = time.monotonic()
     command = [sys.executable, "-c", _LAUNCHER, os.fspath(EDGE), *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(done.stderr)
-    return [f"{time.monotonic() - began:.0f} s", f"{int(done.stdout) / 1024:.0f} MiB"]
+    return time.monotonic() - began, f"{int(done.stdout) / 1024:.0f} MiB"
 
 
 def train(folder: Path) -> None:
@@ -65,38 +66,31 @@ def train(folder: Path) -> None:
     for kind in ("states", "sensors"):
         config = Bench(folder, kind, channels=CHANNELS).config
         measure("train", config, "m", small)  # compiles the kernels, which happens once
-        rows.append([f"`{kind}`", *measure("train", config, "m", large)])
+        seconds, memory = measure("train", config, "m", large)
+        rows.append([f"`{kind}`", f"{seconds:.0f} s", memory])
     title = f"Training on {ROWS:,} rows of {len(CHANNELS)} channels, {hardware()}"
     table(title, ["kind", "time", "peak memory"], rows)
 
 
-def replay(folder: Path) -> None:
-    readings = plant(ROWS)
-    config = Bench(folder, "states", channels=CHANNELS).config
-    small = write_export(folder / "small.csv", readings[:20_000])
-    measure("train", config, "m", small)
-    measure("replay", config, "m", small)
-    rows = [
-        [f"{count:,}", *measure("replay", config, "m", write_export(folder / "x.csv", readings[:count]))]
-        for count in (ROWS // 10, ROWS)
-    ]
-    table(f"Replay through `states`, {hardware()}", ["rows", "time", "peak memory"], rows)
+def history(folder: Path) -> None:
+    """Each as a multiple of what pandas takes to read the same file."""
+    import pandas as pd
 
-
-def backtest(folder: Path) -> None:
-    readings = plant(ROWS // 2)
+    export = write_export(folder / "export.csv", plant(HISTORY_ROWS))
     config = Bench(folder, "states", channels=CHANNELS).config
-    measure("train", config, "m", write_export(folder / "day.csv", readings[:100_000]))
-    rows = [
-        [f"{count:,}", *measure("backtest", config, write_export(folder / "x.csv", readings[:count]))]
-        for count in (ROWS // 10, ROWS // 2)
-    ]
-    table(
-        f"Backtest of `states` in the long run, with its report, {hardware()}",
-        ["rows", "time", "peak memory"],
-        rows,
-    )
+    read_s = min(timeit.repeat(lambda: pd.read_csv(export), number=1, repeat=5))
+    rows = []
+    for title, target, *words in (
+        ("`train`", 20, "train", config, "m", export),
+        ("`replay`", 15, "replay", config, "m", export),
+        ("`replay --last`", 6, "replay", config, "m", export, "--last"),
+        ("`backtest`, with the trained model and a report", 6, "backtest", config, export),
+    ):
+        seconds, memory = measure(*words)
+        rows.append([title, f"{seconds:.1f} s", f"{seconds / read_s:.0f}", target, memory])
+    title = f"`states` on {HISTORY_ROWS:,} rows, which pandas reads in {read_s:.2f} s, {hardware()}"
+    table(title, ["work", "time", "times pandas", "target", "peak memory"], rows)
 
 
 if __name__ == "__main__":
-    run_parts({"train": train, "replay": replay, "backtest": backtest})
+    run_parts({"train": train, "history": history})

@@ -96,24 +96,25 @@ def wear(folder: Path) -> list[list[str]]:
         lambda p: pipelines.append(p) or 1 + (p.monitor.filter.level - 1) * p.monitor.span,
     )
     work = "degradation step, 500 particles"
-    found = [compare(work, ours, "particles", peer("particles_step", folder, **job), 0.01, 20)]
+    steps_of_particles = peer("particles_step", folder, **job)
+    found = [compare(work, ours, "particles", steps_of_particles, 0.01, 20)]
     found += [compare(work, ours, "ProgPy", peer("progpy_step", folder, **job), 0.01, 60)]
 
     monitor = pipelines[-1].monitor
     level, rate = monitor.snapshot()["cloud"][[wear_sir.LEVEL, wear_sir.RATE]]
     cloud = np.column_stack([1 + (level - 1) * monitor.span, rate * monitor.span])
-    ours = best(lambda: lambda: [monitor.result().rul for _ in range(50)].pop(), 50)
-    return [
-        *found,
-        compare(
-            "end of life, 100 steps",
-            ours,
-            "ProgPy",
-            peer("progpy_life", folder, cloud=cloud, **job),
-            12,
-            2000,
-        ),
-    ]
+    lives = peer("progpy_life", folder, cloud=cloud, **job)
+    found += [compare("end of life, 100 steps", forecasting(monitor), "ProgPy", lives, 12, 2000)]
+
+    default = settings_for("degradation", channels=["x"], time="t", limit=1.0)
+    ours = stepping(default, None, rows, lambda p: pipelines.append(p) or p.result().level)
+    found += [compare("`degradation` by default: a step", ours, "particles", steps_of_particles, 0.01, None)]
+    ours = forecasting(pipelines[-1].monitor)
+    return [*found, compare("`degradation` by default: a forecast", ours, "ProgPy", lives, 25, None)]
+
+
+def forecasting(monitor: Any) -> tuple[float, Any]:
+    return best(lambda: lambda: [monitor.result().rul for _ in range(50)].pop(), 50)
 
 
 def states(folder: Path) -> list[list[str]]:
@@ -149,7 +150,15 @@ def states(folder: Path) -> list[list[str]]:
     def p(pipeline: Pipeline) -> list[float]:
         return list(pipeline.result().p.values())[:3]
 
+    # A day's baseline puts the default in the long run. Its answer is only whether these rows are normal.
+    default, healthy = settings_for("states", channels=list("abc")), rng.normal([3, 0, 0], 1, (4000, 3))
+    long_run = fit(default, healthy[:2000], rate_hz=1 / 60)
+    judged = stepping(default, long_run, healthy[2000:], lambda p: p.result().p["normal"])
+    sample_s, peers_p = peer("hmmlearn_sample", folder, rows=healthy[2000:], **job)
     return [
+        compare(
+            "`states` by default, in the long run", judged, "hmmlearn", (sample_s, peers_p[0]), 0.05, None
+        ),
         compare(
             "HMM, a sample at a time",
             stepping(settings, model, rows[:2000], p),
@@ -217,17 +226,23 @@ def classifier(folder: Path) -> list[list[str]]:
         hidden=2,
         particles=500,
     )
-    pipeline = Pipeline(settings)
-    error = np.mean(
-        [
-            pipeline.result().state != str(labels[row])
-            for row, _ in pipeline.feed(block_for(settings, rows), every=True)
-        ]
+    default = settings_for("classifier", channels=list("abcde"), classes=[0, 1], label="y")
+
+    def timed(own: Any) -> tuple[float, Any]:
+        pipeline = Pipeline(own)
+        steps = pipeline.feed(block_for(own, rows), every=True)
+        error = np.mean([pipeline.result().state != str(labels[row]) for row, _ in steps])
+        return stepping(own, None, rows, lambda _: error)
+
+    ours, work, tree = (
+        timed(settings),
+        "classifier, 500 particles, with the move",
+        peer("river_tree", folder, rows=rows),
     )
-    ours, work = stepping(settings, None, rows, lambda _: error), "classifier, 500 particles, with the move"
     return [
         compare(work, ours, "vectorised numpy", peer("numpy_classifier", folder, rows=rows), 0.02, 8),
-        compare(work, ours, "river's adaptive tree", peer("river_tree", folder, rows=rows), 0.03, None),
+        compare(work, ours, "river's adaptive tree", tree, 0.03, None),
+        compare("`classifier` by default", timed(default), "river's adaptive tree", tree, 0.03, None),
     ]
 
 

@@ -164,6 +164,8 @@ class Point:
         monitor = self.pipeline.monitor
         age = monitor.age if isinstance(monitor, Prognoser) else 0.0
         trouble = self.supervisor.blindness or self._stop_doubt
+        if not trouble and monitor.idle and self.result and self.result.quality not in NO_DATA:
+            trouble = "sees hardly any sign of running, so the machine is stopped or the sensor has come off"
         if not trouble and self._inspector.unseen:
             name, complaint = next(iter(self._inspector.unseen.items()))
             trouble = f"{complaint} {self._wording.name(name)}"

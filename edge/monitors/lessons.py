@@ -12,7 +12,8 @@ from edge.settings import MAX_NAME_LENGTH
 _LATEST = 9  # vectors, whose median is where the machine is now
 _ALIKE_SD = 5.0
 _STEP_TO_SD = 1.05  # from the median step between Gaussian values
-# A fault may come back milder or worse, and not quite the same. Both are shares of its size.
+# The next case of a fault will be milder or worse, and not quite the same: standard deviations as shares of its
+# distance from normal, along that and in each feature.
 _SEVERITY_SD, _LIKENESS_SD = 0.15, 0.05
 
 

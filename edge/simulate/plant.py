@@ -24,7 +24,6 @@ _UNITS_PER_COUNT = 0.001
 _OIL_SAMPLE_H = 8.0
 # When each scene starts, the machine, its condition from then on, and what the user is told.
 _SCENES = (
-    (0.0, "turbine", "normal", "all is well"),
     (
         2.0,
         "fan",
@@ -34,7 +33,12 @@ _SCENES = (
     (4.0, "motor", "short_a", "the pump's phase A shorts: a fault that its monitor was trained on"),
     (7.0, "engine", "small_leak", "the engine's exhaust valve starts to leak"),
     (10.0, "motor", "normal", "the pump's winding is repaired"),
-    (12.0, "turbine", "offset", "the turbine's thermocouple exhaust_2 starts to read 25 degrees high"),
+    (
+        12.0,
+        "turbine",
+        "offset",
+        "the turbine's thermocouple exhaust_2 starts to read 25 degrees high, and waits for you to answer it",
+    ),
     (15.0, "motor", "bearing", "the pump's bearing breaks up: a fault that its monitor has never seen"),
     (18.0, "engine", "large_leak", "the valve burns through"),
     (20.0, "fan", "normal", "the fan's bearing is replaced"),

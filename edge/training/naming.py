@@ -16,12 +16,12 @@ from edge.features import Features
 from edge.modelfile import Model
 from edge.monitors.adaptive import Adaptive
 from edge.monitors.base import LEARNING, NORMAL, is_healthy, same_label
-from edge.monitors.states import UNKNOWN
+from edge.monitors.lessons import fault_name
+from edge.monitors.states import MOST_STATES, UNKNOWN
 from edge.samples import Floats, usable
-from edge.settings import MAX_NAME_LENGTH
 from edge.training.examples import Trained, noun
 from edge.training.mixture import Mixture, contiguous_folds, spikes
-from edge.training.states import FEWEST_FAULTY, MOST_STATES, Known, fault_variety, fit_state
+from edge.training.states import FEWEST_FAULTY, Known, fit_state, variety_of_fault
 
 MOST_MODES = 32  # of one state
 MOST_VECTORS = 200_000
@@ -42,7 +42,9 @@ def name_state(pipeline: Pipeline, label: str, files: Callable[[], Iterable[Iter
     normal, own = _density(model, 0), values[chosen]
     # A fault may come back milder or worse. Another load only has the scatter that the known ones have.
     variety = (
-        np.tensordot(normal.weights, normal.covariances, 1) if label == NORMAL else fault_variety(own, normal)
+        np.tensordot(normal.weights, normal.covariances, 1)
+        if label == NORMAL
+        else variety_of_fault(own, normal)
     )
     known = fit_state(own, np.zeros(len(own), dtype=np.int64), contiguous_folds([own]), variety, features)
     named = _with_state(model, label, known)
@@ -63,11 +65,7 @@ def name_state(pipeline: Pipeline, label: str, files: Callable[[], Iterable[Iter
 
 
 def _checked(label: str, model: Model) -> str:
-    label = " ".join(label.split())
-    if not 0 < len(label) <= MAX_NAME_LENGTH or not label.isprintable():
-        raise EdgeError(f"a name needs 1 to {MAX_NAME_LENGTH} printable characters")
-    if label.casefold() in (UNKNOWN, LEARNING):
-        raise EdgeError(f"the name {label!r} is reserved; choose another")
+    label = fault_name(label, (UNKNOWN, LEARNING))
     label = (
         NORMAL if is_healthy(label) else next((old for old in model.labels if same_label(old, label)), label)
     )

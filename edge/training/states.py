@@ -11,7 +11,8 @@ from edge.features.base import MIXED
 from edge.kernels import hmm
 from edge.modelfile import Model
 from edge.monitors.base import LEARNING, NORMAL
-from edge.monitors.states import UNKNOWN, StatesSettings
+from edge.monitors.lessons import fault_variety
+from edge.monitors.states import MOST_STATES, UNKNOWN, StatesSettings
 from edge.samples import Bools, Floats, Ints
 from edge.settings import MAX_NAME_LENGTH
 from edge.training.drift import FEWEST_ROWS, find_modes, habits
@@ -29,14 +30,10 @@ from edge.training.mixture import (
 )
 
 FEWEST_NORMAL, FEWEST_FAULTY = 10, 3  # feature vectors
-MOST_STATES = 32
 MOST_FEATURES = 256
 
 # However steady the training data was, later stretches differ by this share of one window's own scatter.
 _LEAST_SCATTER = 0.4
-# The next case of a known fault will be milder or worse than the recorded one, and not exactly like it:
-# standard deviations as shares of the fault's distance from normal, along it and in each feature.
-_SEVERITY_SD, _LIKENESS_SD = 0.15, 0.05
 _EXCURSIONS = np.geomspace(0.05, 40, 24)
 
 
@@ -73,7 +70,7 @@ def train_states(settings: StatesSettings, features: Features, examples: list[Ex
             box = np.maximum(
                 features.feasible_width(few_enough_to_sort(values)), resolution(features, values)
             )
-        variety = fault_variety(values, known[0].density) if known else np.zeros(())
+        variety = variety_of_fault(values, known[0].density) if known else np.zeros(())
         if known or len(values) < FEWEST_ROWS or not settings.follow_drift:
             modes = cluster(
                 values, choose_modes(values, folds, variety, settings.max_modes, features), features
@@ -156,10 +153,9 @@ def _check_enough(label: str, have: int, features: Features) -> None:
         )
 
 
-def fault_variety(values: Floats, normal: Mixture) -> Floats:
+def variety_of_fault(values: Floats, normal: Mixture) -> Floats:
     shift = values.mean(axis=0) - normal.weights @ normal.means
-    usual = np.tensordot(normal.weights, normal.covariances, 1)
-    return np.asarray(usual + np.outer(shift, shift) * _SEVERITY_SD**2 + np.diag((shift * _LIKENESS_SD) ** 2))
+    return fault_variety(shift, np.tensordot(normal.weights, normal.covariances, 1))
 
 
 def fit_state(values: Floats, modes: Ints, folds: Ints, variety: Floats, features: Features) -> Known:
