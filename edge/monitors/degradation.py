@@ -44,7 +44,7 @@ _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares ove
 _LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
 _USUAL_ONSET = OnsetLaw(tilt=1.3 * USUAL_TILT)  # steeper than training begins with: a limit is a sure end
 _UNTRAINED_ONSET = 0.1  # as a share of the way to the limit
-_UNEVEN_DESPITE_FLEET = 0.5  # earlier runs that wore smoothly outweigh a doubtful sign
+_UNEVEN_DESPITE_FLEET = 0.9  # earlier runs that wore smoothly outweigh a doubtful sign
 _ONSET_SHARES = (np.arange(200) + 0.5) / 200
 _SEEDS = 64  # readings that stand in for a life saved without its outline
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
