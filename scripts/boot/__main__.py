@@ -36,6 +36,7 @@ def main():
     )
     parser.add_argument("--stops", type=int, default=20, help="power cuts (default: 20)")
     parser.add_argument("--compile", action="store_true", help="compile the kernels in the emulator too")
+    parser.add_argument("--resume", action="store_true", help="with the card as the last run left it")
     arguments = parser.parse_args()
     if missing := [program for program in _PROGRAMS if not shutil.which(program)]:
         parser.error(f"it needs {', '.join(missing)}")
@@ -43,18 +44,23 @@ def main():
     folder = arguments.folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     image.system_disk(folder)
-    plant.write_files(folder)
+    if not arguments.resume:
+        plant.write_files(folder)
     image.crate_disk(folder, folder / "plant")
     with plant.network(folder) as (link, scada):
         board = Machine(folder, urlsplit(link.url).port)
         walk = Walk(board, link, scada, arguments.stops, arguments.compile)
-        board.new_card()
+        if arguments.resume:
+            walk.cycle = int((folder / "cycle").read_text())
+        else:
+            board.new_card()
         try:
             board.power_on()
             walk.unpack()
             failures = sum(take(walk, step) for step in arguments.steps)
         finally:
             board.pull_plug()
+            (folder / "cycle").write_text(str(walk.cycle))
     skipped = image.COMMANDS - walk.typed - {"edge compile --to pi.kernels"}  # which made the crate
     if skipped and arguments.steps == STEPS:
         sys.exit(f"the manual has commands that were not tried: {sorted(skipped)}")

@@ -13,7 +13,7 @@ from tests.support.live import Broker, Proxy, Subscriber
 PASSWORD = "c0rrect-h0rse"
 CHANNELS, BASELINE_ROWS = [f"x{at}" for at in range(8)], 24_000  # just within a baseline's 2 MiB
 
-_CONFIG = f"""publish_every_s = 0
+_CONFIG = f"""publish_every_s = 1
 status_every_s = 2
 
 [sources.lab]

@@ -6,7 +6,6 @@ import time
 import numpy as np
 
 from scripts.boot.image import quoted
-from scripts.boot.machine import PATIENCE_S
 from scripts.boot.plant import BASELINE_ROWS, CHANNELS, PASSWORD
 from tests.support.live import until
 
@@ -15,11 +14,14 @@ HEALTH = "edge/pi-07/pump-1/winding/health"
 STEPS = ("install", "serial", "learning", "commands", "reload", "watchdog", "power", "removal", "upgrade")
 
 _LAST_CYCLE = 20_000  # at which the simulated cell reaches its limit
+_FIRST_STRIDE = 60  # cycles to a reading, so that a hundred show clear wear
+_ANSWER_S = 180
 _OFFLINE = (
     "PYTHON=/usr/local/bin/stocked-python PIP_NO_INDEX=1 PIP_NO_BUILD_ISOLATION=0"  # pip reads 0 as off
 )
 _INSTALL = "sudo systemd/install.sh pump.toml ca.crt pi-07.crt"
-_MODEL = "/var/lib/edge/models/*.model"
+_EVERY_RESULT = "sed -i 's/^publish_every_s.*/publish_every_s = 0/'"
+_MODELS = "find /var/lib/edge -name '*.model*' -exec cksum {} + | sort"
 
 
 class Walk:
@@ -28,7 +30,7 @@ class Walk:
         self.typed = set()
         self._stops, self._compile_there = stops, compile_there
         self._rng = np.random.default_rng(0)
-        self._cycle = 0
+        self.cycle = 0
 
     def install(self):
         self._type("sudo apt install python3-venv python3-dev gcc g++")
@@ -45,7 +47,7 @@ class Walk:
 
     def serial(self):
         before = self._status()["sources"]["lab"]["rows"]
-        self._readings(100)
+        self._readings(100, _FIRST_STRIDE)
         status = self._status(lambda status: status["sources"]["lab"]["rows"] >= before + 100)
         sandbox = self._of_daemon(
             "grep -E '^(Seccomp|NoNewPrivs):' /proc/$pid/status; ps -o user= $pid"
@@ -110,9 +112,9 @@ class Walk:
 
     def power(self):
         """With the broker out of reach, so that every result goes to the card."""
-        model, heard = self.board.shell(f"cksum {_MODEL}"), len(self.scada.on(f"{WEAR}/history"))
+        model, heard = self.board.shell(_MODELS), len(self.scada.on(f"{WEAR}/history"))
         self.link.mode, runs = "cut", []
-        self.board.shell("sync; systemctl restart edge")
+        self.board.shell(f"{_EVERY_RESULT} /etc/edge/edge.toml; sync; systemctl restart edge")
         for stop in range(self._stops):
             if stop % 4 == 3:  # also in the middle of starting
                 self.board.wait_for("systemctl show -p StatusText edge | grep =.")
@@ -142,7 +144,8 @@ class Walk:
         )
         strays = self.board.shell("find /var/lib/edge -name 'damaged*'")
         yield "nothing was set aside", not strays and "set aside" not in str(status["problems"])
-        yield "the model is as it was", self.board.shell(f"cksum {_MODEL}") == model
+        if model:
+            yield "the learnt model is as it was", self.board.shell(_MODELS) == model
         yield "the life goes on", self._is_true(self._next_prognosis())
         yield "the alarm stands", self._verdicts_since(boot) == {"maintain"}
         check = "import sqlite3; print(*sqlite3.connect('/var/lib/edge/edge.db').execute('PRAGMA integrity_check'))"
@@ -171,9 +174,11 @@ class Walk:
             printf '%s\\n' [Service] LoadCredential=mqtt-key:/etc/credstore/mqtt-key \
                 LoadCredential=mqtt-password:/etc/credstore/mqtt-password \
                 >/etc/systemd/system/edge.service.d/override.conf""")
-        self.board.shell(f"cd /srv/old; {_OFFLINE} systemd/install.sh pump.toml")
+        self.board.shell(f"cd /srv/old; cp pump.toml /run; {_EVERY_RESULT} /run/pump.toml")
+        self.board.shell(f"cd /srv/old; {_OFFLINE} systemd/install.sh /run/pump.toml")
         self._status()
-        self._readings(100)
+        self.cycle = 0
+        self._readings(100, _FIRST_STRIDE)
         self._latest(CELL, lambda summary: summary["verdict"] == "maintain")
         old, pid = self._status()["boot"], self._of_daemon("echo $pid")
 
@@ -216,24 +221,24 @@ class Walk:
         return self.board.shell(f"pid=$(systemctl show --value -p MainPID edge); {commands}")
 
     def _latest(self, topic, condition):
-        return self.scada.latest(topic, condition, PATIENCE_S)
+        return self.scada.latest(topic, condition, _ANSWER_S)
 
     def _status(self, condition=lambda status: True):
         """One that is yet to come, with every source connected."""
         heard = len(self.scada.on(STATUS))
-        until(lambda: time.sleep(0.5) or len(self.scada.on(STATUS)) > heard, PATIENCE_S, "a status")
+        until(lambda: time.sleep(0.5) or len(self.scada.on(STATUS)) > heard, 2 * _ANSWER_S, "a status")
         return self._latest(
             STATUS,
             lambda m: m["online"] and all(s["connected"] for s in m["sources"].values()) and condition(m),
         )
 
-    def _readings(self, count):
+    def _readings(self, count, stride=3):
         """Ten a second. Returns when each was sent."""
         sent = []
         for _ in range(count):
-            self._cycle += 5
-            capacity = 2 - 0.6 * self._cycle / _LAST_CYCLE + self._rng.normal(0, 1e-4)
-            self.board.cable.sendall(f"{self._cycle},{capacity:.6f}\r\n".encode())
+            self.cycle += stride
+            capacity = 2 - 0.6 * self.cycle / _LAST_CYCLE + self._rng.normal(0, 1e-4)
+            self.board.cable.sendall(f"{self.cycle},{capacity:.6f}\r\n".encode())
             sent.append(time.monotonic())
             time.sleep(0.1)
         return sent
@@ -247,11 +252,11 @@ class Walk:
         heard = len(self.scada.on(WEAR))
         self._readings(1)
         fresh = lambda: [m for m in self.scada.on(WEAR)[heard:] if m["quality"] != "stale"]  # noqa: E731
-        return until(fresh, PATIENCE_S, "a prognosis")[-1]
+        return until(fresh, _ANSWER_S, "a prognosis")[-1]
 
     def _is_true(self, wear):
         """One reading alone gives no life, so this also shows that the earlier ones were kept."""
-        return wear["rul"] is not None and abs(wear["rul"] / (_LAST_CYCLE - self._cycle) - 1) < 0.2
+        return wear["rul"] is not None and abs(wear["rul"] / (_LAST_CYCLE - self.cycle) - 1) < 0.2
 
     def _verdicts_since(self, boot):
         return {summary["verdict"] for summary in self.scada.on(CELL) if summary["boot"] == boot}
