@@ -23,10 +23,14 @@ fi
 
 # Compiling for ARM on the host is quicker than emulating gcc, and needs no binfmt.
 command -v aarch64-linux-gnu-gcc >/dev/null || apt-get install -y -qq gcc-aarch64-linux-gnu g++-aarch64-linux-gnu
+# `edge compile` starts more Pythons, which must be emulated too.
+python=$root/usr/bin/emulated-python
+printf '#!/bin/bash\nexec qemu-aarch64-static -cpu cortex-a72 -L %q %q "$@"\n' "$root" "$root/usr/bin/python3.11" >"$python"
+chmod +x "$python"
 arm() {
   env PYTHONPATH="$root/site:$PWD" CACHE_DIRECTORY="$root/cache" PYTHONPYCACHEPREFIX="$root/pycache" \
     CFLAGS="-I$root/usr/include -I$root/usr/include/python3.11" NUMBA_CPU_NAME=cortex-a72 \
-    qemu-aarch64-static -cpu cortex-a72 -L "$root" "$root/usr/bin/python3.11" "$@"
+    PYTHONEXECUTABLE="$python" "$python" "$@"
 }
 
 "$host" -m tests.support.portable write "$root/portable"
