@@ -14,6 +14,7 @@ OK, WATCH, MAINTAIN, ACT = range(4)  # their places there
 Cause = Literal["machine", "sensor", "data"]
 FIRST_DATE_S = 1e8  # in 1973. An earlier time counts from the start of a file
 NO_DATA = ("stale", "bad")  # the qualities at which a result says nothing about the machine
+_COUNTED = ("cycle", "hour", "day", "week", "start")  # units that are often a column's name, and take an s
 
 
 class AlarmSettings(Settings, frozen=True, kw_only=True):
@@ -49,4 +50,5 @@ def and_list(names: Sequence[str], most: int = 3) -> str:
 
 
 def life_text(life: float, unit: str) -> str:
-    return f"{life:,.0f} {unit}" if 10 <= life < 1e9 else f"{float(f'{life:.2g}'):g} {unit}"
+    amount = f"{life:,.0f}" if 10 <= life < 1e9 else f"{float(f'{life:.2g}'):g}"
+    return f"{amount} {unit}s" if unit in _COUNTED and amount != "1" else f"{amount} {unit}"

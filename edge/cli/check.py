@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    models = ModelFiles(ConfigFile(arguments.config))
+    models = ModelFiles(ConfigFile(arguments.config, strict=True))
     config, pipelines = models.check()
     node, mqtt = config.node.id, config.mqtt
     print(f"{arguments.config} is sound. Node {node} will publish {mqtt.format} to {' or '.join(mqtt.urls)}:")

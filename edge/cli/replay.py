@@ -1,6 +1,7 @@
 """edge replay CONFIG MONITOR FILE..."""
 
 import argparse
+import sys
 
 from edge.analysis.replay import replay
 from edge.cli.assets import add_asset_argument, chosen_asset
@@ -23,4 +24,4 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.monitor, chosen_asset(dataset.settings, arguments)
     )
     for latest in replay(dataset, make_pipeline, arguments.last):
-        print(to_json(latest.message()).decode())
+        sys.stdout.write(to_json(latest.message()).decode() + "\n")

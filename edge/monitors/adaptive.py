@@ -125,10 +125,11 @@ class Adaptive(Monitor):
         behaviour, result = self.behaviour, self.filter.result()
         state, watching = self._state_name, self._state_name not in (LEARNING, OFF)
         doubted = watching and (behaviour.is_wild or behaviour.lacking)
+        distance = behaviour.distance if watching else None
         result = replace(
             result,
-            quality=worst(result.quality, "uncertain" if doubted else "good"),
-            distance=behaviour.distance if watching else None,
+            quality=worst(result.quality, "uncertain") if doubted else result.quality,
+            distance=distance,
             new_conditions=watching and behaviour.is_new,
             drift=None,
             drift_since=None,
@@ -138,7 +139,9 @@ class Adaptive(Monitor):
         if not self._judges or state not in (NORMAL, self._abnormal):
             return result
         strays = behaviour.strays() if state != NORMAL else []
-        result = self._blaming(replace(result, state=state, p=self._shares(result, state)), strays)
+        result = self._blaming(
+            replace(result, state=state, p=self._shares(result, state, distance or 0.0)), strays
+        )
         if strays and (since_s := strays[0].since_utc_s) is not None:
             size = strays[0].size if self._settings.features.kind == "rows" else None
             result = replace(result, drift=size, drift_since=round(1000 * since_s))
@@ -197,13 +200,11 @@ class Adaptive(Monitor):
         matters = self.behaviour.lasts or (found != NORMAL and self.behaviour.is_gross)
         return self._abnormal if matters else NORMAL
 
-    def _shares(self, result: Health, state: str) -> dict[str, float]:
+    def _shares(self, result: Health, state: str, distance: float) -> dict[str, float]:
         """The named states keep theirs."""
         both = result.p[NORMAL] + result.p[self._abnormal]
         share = result.p[self._abnormal] / both if both else 0.0
-        share = (
-            min(share, _UNSURE * min(self.behaviour.distance, 1.0)) if state == NORMAL else max(share, _SURE)
-        )
+        share = min(share, _UNSURE * min(distance, 1.0)) if state == NORMAL else max(share, _SURE)
         return result.p | {NORMAL: both * (1 - share), self._abnormal: both * share}
 
     def _with_conditions(self, result: Health) -> Health:

@@ -13,7 +13,7 @@ from edge.monitors.base import Snapshot, scalars
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.expectation import Expectation
 from edge.monitors.lessons import offset_of
-from edge.samples import LARGEST_READING, Floats
+from edge.samples import LARGEST_READING, Floats, usable
 
 DAY_S = 86_400.0
 YEAR_S = 365.25 * DAY_S
@@ -135,7 +135,7 @@ class Behaviour:
     @property
     def lacking(self) -> list[int]:
         """The conditions that the latest row was without."""
-        return np.flatnonzero(self._missing_s).tolist()
+        return [at for at, seconds in enumerate(self._missing_s.tolist()) if seconds]
 
     @property
     def distance(self) -> float:
@@ -181,7 +181,8 @@ class Behaviour:
 
     def explain(self, values: Floats, conditions: Floats | None) -> Explained:
         """Several rows must be whole. A single one is steadied to NaN until each condition has been read once."""
-        values = np.where(np.abs(values) < LARGEST_READING, values, np.nan)
+        if not np.abs(values).max() < LARGEST_READING:
+            values = np.where(usable(values), values, np.nan)
         if self.expectation is None or conditions is None:
             return Explained(values, values, np.zeros((len(values), 2)))
         missing = ~(np.abs(conditions) < LARGEST_READING)
@@ -227,7 +228,7 @@ class Behaviour:
         is_due = (
             healthy and not now[plane.FOUND] and now[plane.UNQUEUED_S] >= self._pace.item(plane.QUEUE_EVERY_S)
         )
-        if is_due and not any(pattern) and not self._missing_s.any() and self._is_credible():
+        if is_due and not any(pattern) and not self.lacking and self._is_credible():
             self._enqueue()
         return used
 

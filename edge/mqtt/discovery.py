@@ -27,12 +27,14 @@ def discovery(node: str, asset: str, samples: dict[str, Callable[[], Fields]]) -
     for topic, sample in samples.items():
         for component, key, name, own in _entities(topic, sample):
             entity = _identifier(f"{topic}/{component}/{key}")
+            shown = own.get("value_template", f"{{{{ value_json.{key} }}}}")
             configs[f"homeassistant/{component}/{device}/{entity}/config"] = {
                 "name": name,
                 "unique_id": entity,
                 "state_topic": topic,
-                "value_template": f"{{{{ value_json.{key} }}}}",
                 **own,
+                # A removed asset's topics are erased by an empty message.
+                "value_template": f"{{% if value %}}{shown}{{% else %}}None{{% endif %}}",
                 **shared,
             }
     return configs

@@ -14,6 +14,7 @@ from edge.mqtt.messages import Fields
 
 _AS_THEY_ARE = frozenset((str, int, bool, type(None)))
 _SINGLE_INFINITY = re.compile(rb"\xca[\x7f\xff]\x80\x00\x00")
+_as_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 def plain(value: Any) -> Any:
@@ -23,14 +24,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(f"{value:.7g}") if math.isfinite(value) else None
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): item if type(item) in _AS_THEY_ARE else plain(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
         return [plain(item) for item in value]
     return plain(value.item()) if isinstance(value, np.generic) else value
 
 
 def to_json(message: Fields) -> bytes:
-    return json.dumps(plain(message), separators=(",", ":")).encode()
+    return _as_json(plain(message)).encode()
 
 
 def to_msgpack(message: Fields) -> bytes:

@@ -252,7 +252,11 @@ def test_home_assistant_is_told_of_each_entity_and_its_templates_read_our_messag
 
     def render(template, topic):
         message = plant.scada.latest(topic)
-        return Environment(undefined=StrictUndefined).from_string(template).render(value_json=message)
+        return (
+            Environment(undefined=StrictUndefined)
+            .from_string(template)
+            .render(value="{}", value_json=message)
+        )
 
     entities = {entity["name"]: entity for entity in (json.loads(message.payload) for message in home.raw)}
     shown = {
@@ -271,10 +275,11 @@ def test_home_assistant_is_told_of_each_entity_and_its_templates_read_our_messag
 def test_home_assistant_is_never_given_the_word_that_it_takes_for_no_value():
     (entity,) = discovery("pi", "a", {"edge/pi/a/m/health": dict}).values()
     template = Environment(undefined=StrictUndefined).from_string(entity["value_template"])
-    assert [template.render(value_json={"state": state}) for state in ("unknown", "leak")] == [
+    assert [template.render(value="{}", value_json={"state": state}) for state in ("unknown", "leak")] == [
         "unknown fault",
         "leak",
     ]
+    assert template.render(value="") == "None"
 
 
 def test_with_rare_saves_little_is_written_and_alarms_still_outlast_a_kill(plant):
