@@ -105,7 +105,7 @@ def test_bad_calls(edge, tmp_path):
 
 
 def test_every_key_is_in_the_manual():
-    manual = (ROOT / "docs" / "config.md").read_text()
+    manual = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("config", "sources", "modbus"))
     types = [NodeSettings, UplinkSettings]
     types += [cls.settings_type for table in (SOURCES, FEATURES, MONITORS) for cls in table.values()]
     keys = {field.name for cls in types for field in msgspec.structs.fields(cls)}
