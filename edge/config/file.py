@@ -133,9 +133,18 @@ class ConfigFile:
         monitors, sources = self.names("monitors"), self.names("sources")
         tables = self._tables.get("monitors", {})
         named = {name: table.get("source") for name, table in tables.items() if isinstance(table, dict)}
-        if not sources:  # files stand in, and a source that has been left out may be its monitor's namesake
-            named = {name: own for name, own in named.items() if own != name}
+        if not sources:  # files stand in, and a source that has been left out may be a monitor's namesake
+            named = {
+                name: own for name, own in named.items() if own in monitors and self._reads_figures(name, own)
+            }
         return {name: own for name, own in named.items() if own in monitors and own not in sources}
+
+    def _reads_figures(self, name: str, other: str) -> bool:
+        try:
+            reader, read = (read_monitor(*self._entry("monitors", one)) for one in (name, other))
+        except EdgeError:
+            return False
+        return not set(reader.channels).isdisjoint(read.figure_names)
 
     def chain(self, name: str) -> list[str]:
         """From the monitor that reads the source, down to this one."""

@@ -46,3 +46,10 @@ def test_replay_train_and_backtest_take_the_waveform_for_a_monitor_that_reads_it
     raised = {event["monitor"]: event["why"] for event in events if event["event"] == "raise"}
     assert "outer race" in raised["bearing"] and " March." in raised["life"]
     assert {(event["asset"], event["cause"]) for event in events} == {("fan", "machine")}
+
+
+def test_a_source_that_is_left_out_may_share_a_monitors_name(edge, tmp_path):
+    table = 'kind = "degradation"\nsource = "oil"\nchannels = ["tbn"]\nlimit = 5\n'
+    config = write(tmp_path / "c.toml", f"[monitors.oil]\n{table}[monitors.other]\n{table}")
+    log = write_table(tmp_path / "log.csv", time=3600 * np.arange(20), tbn=10 - np.arange(20) / 10)
+    assert [edge("replay", config, name, log, "--last").code for name in ("oil", "other")] == [0, 0]
