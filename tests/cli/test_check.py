@@ -105,13 +105,11 @@ def test_bad_calls(edge, tmp_path):
 
 
 def test_every_key_is_in_the_manual():
-    manual = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("config", "sources", "modbus"))
-    types = [NodeSettings, UplinkSettings]
+    manual = "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("config", "sources"))
+    types = [NodeSettings, UplinkSettings, AlarmSettings]
     types += [cls.settings_type for table in (SOURCES, FEATURES, MONITORS) for cls in table.values()]
     keys = {field.name for cls in types for field in msgspec.structs.fields(cls)}
     assert keys - set(re.findall(r"`(\w+)`", manual)) == set()
-    alarms = (ROOT / "docs" / "alarms.md").read_text()
-    assert all(f"`{field.name}`" in alarms for field in msgspec.structs.fields(AlarmSettings))
 
 
 def test_the_manual_has_every_command_and_page_and_no_broken_link():
