@@ -44,7 +44,6 @@ _FARTHEST_WEAR = 1e4  # readings are clipped here, so that no sum of squares ove
 _LEAST_FLEET_WEIGHT = 0.005  # of a life unlike any earlier one, against a typical life
 _USUAL_ONSET = OnsetLaw(tilt=1.3 * USUAL_TILT)  # steeper than training begins with: a limit is a sure end
 _UNTRAINED_ONSET = 0.1  # as a share of the way to the limit
-_UNEVEN_DESPITE_FLEET = 0.9  # earlier runs that wore smoothly outweigh a doubtful sign
 _ONSET_SHARES = (np.arange(200) + 0.5) / 200
 _SEEDS = 64  # readings that stand in for a life saved without its outline
 _HORIZON_AGES = 30  # a trend says little about times far beyond the span that it was seen over
@@ -291,10 +290,8 @@ class Degradation(Prognoser):
         if self._may_be_uneven and not len(self._fleet) and self._is_as_before(base, span):
             # A few high readings, or a load that has come back, are no runaway.
             lives = np.maximum(lives, _LEAST_AGES_LEFT * age)
-        begun = outline.is_past_onset(base, span, _UNTRAINED_ONSET)
-        uneven = outline.unevenness(span) if self._may_be_uneven else 0.0
-        if len(self._fleet) and not (begun and uneven > _UNEVEN_DESPITE_FLEET):
-            uneven = 0.0
+        # Training has already chosen between the filter and the onset law.
+        uneven = outline.unevenness(span) if self._may_be_uneven and not len(self._fleet) else 0.0
         if not (uneven or len(self._fleet)):
             return [lives.item(int(share * len(lives))) for share in shares]
         weights = np.ones(len(lives))
@@ -304,7 +301,7 @@ class Degradation(Prognoser):
             weights = np.maximum((1 + distance**2 / 4) ** -2.5, _LEAST_FLEET_WEIGHT)
         if uneven:  # no law of growth describes it, so the filter gives way by as much
             others = np.array([math.inf])  # a small step is no trend
-            if begun:
+            if outline.is_past_onset(base, span, _UNTRAINED_ONSET):
                 others = _USUAL_ONSET.forecast(outline, _ONSET_SHARES, self._limit)
             weights = np.r_[
                 (1 - uneven) * weights / weights.sum(), np.full(len(others), uneven / len(others))
