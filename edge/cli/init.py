@@ -110,10 +110,11 @@ def _next_steps(config: ConfigFile, monitor: str, sample: Sample | None) -> Iter
     elif learn := getattr(settings, "learn", None):
         yield f"Keep the machine running and healthy while it learns (learn = {learn}); verdicts follow."
         if not settings.features.conditions:
-            yield "A load that it has not seen will raise an alarm, so then set learn to cover them all."
+            yield "A load that it has not seen will raise an alarm, so learn must be long enough to cover them all."
     if sample:
         file = shlex.join([str(sample.path), *["--columns", ",".join(sample.columns)] * bool(sample.columns)])
         if settings.learns:
+            yield f"To see what it would have said of the sample: edge backtest {name} {file}"
             yield f"Or, if the sample is healthy, skip the wait: edge train {name} {monitor} {file}"
         else:
             yield f"To try it on the sample: edge replay {name} {monitor} {file} --last"

@@ -81,7 +81,8 @@ class Draft:
         self.lines[key] = toml_line(key, value, comment)
 
     def offer(self, key: str, example: object, comment: str) -> None:
-        self.lines[key] = f"# {toml_line(key, example):28}  # {comment}"
+        line = toml_line(key, example).replace("\n", "\n# ")  # a long list takes several lines
+        self.lines[key] = f"# {line:28}  # {comment}"
 
     def readings(self, channel: str) -> Floats:
         """Those in the sample, if there is one."""
@@ -383,7 +384,10 @@ def _source(kind: Kind, draft: Draft, asset: str) -> str:
     # A historian's export may be far slower than the live tags, so only a waveform takes the sample's rate.
     keys: dict[str, object] = {"kind": "mqtt", "rate_hz": draft.rate_hz if kind.rate_hz else options.rate_hz}
     if EACH_CHANNEL in topic:
-        keys |= {"hold_s": 60, "topics": {name: topic.replace(EACH_CHANNEL, name) for name in draft.sent}}
+        keys |= {
+            "hold_s": 60 if draft.sent[1:] else None,
+            "topics": {name: topic.replace(EACH_CHANNEL, name) for name in draft.sent},
+        }
     else:
         keys |= {"topic": topic, "channels": draft.sent}
     comments = {

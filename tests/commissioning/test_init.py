@@ -238,3 +238,17 @@ def test_wear_gives_a_life_untrained(init, edge, tmp_path):
     init("wear", "--sample", sample, "--limit", 6)
     (last,) = edge("replay", tmp_path / "edge.toml", "wear", sample, "--last").results
     assert last["rul_lo"] < 210 < last["rul_hi"] and last["unit"] == "oil_hours"
+
+
+def test_a_suggestion_that_takes_several_lines_is_all_a_comment(edge, tmp_path):
+    rng = np.random.default_rng(0)
+    names = [
+        f"Ambient_{what}_ten_minute_average_{at}" for what in ("temperature", "wind_speed") for at in range(4)
+    ]
+    sample = write_table(tmp_path / "s.csv", **{name: rng.normal(size=200) for name in [*names, *"abcd"]})
+    outcome = edge("init", "turbine", tmp_path / "p.toml", "--sample", sample)
+    assert (
+        outcome.code == 0
+        and "edge backtest" in outcome.out
+        and names[-1] in (tmp_path / "p.toml").read_text()
+    )

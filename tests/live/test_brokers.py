@@ -72,6 +72,7 @@ def test_a_broker_that_hangs_up_at_one_topic_stops_no_other_and_loses_nothing(pl
         plant.start(wait=False)
         until(lambda: "source lab: connected" in plant.log, 120)
         cycles(plant, 0, 10)
+        until(lambda: "is 'learning'" in plant.log)
         link.mode = "open"
         name = "the subscription" if denied == b"/cmd" else denied.decode()
         plant.problem(name)
