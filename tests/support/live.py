@@ -157,7 +157,7 @@ class Site(ExitStack):
             started = lambda: any(m["boot"] not in boots for m in self.scada.on(STATUS))  # noqa: E731
             until(lambda: started() or self.daemon.poll() is not None, 120)
             assert self.daemon.poll() is None, self.log
-            if str(self.folder / "tty") in self.config.read_text():  # what is sent before it opens is lost
+            if 'tty"' in self.config.read_text():  # what is sent before it opens is lost
                 with suppress(AssertionError):
                     until(lambda: "INFO source" in self.log[before:], 2)
 
