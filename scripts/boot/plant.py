@@ -54,7 +54,9 @@ def write_files(folder):
     for name in ("ca", BROKER_NAME, "pi-07"):
         command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
         command += f" -subj /CN={name} -keyout {name}.key -out {name}.crt"
-        if name != "ca":
+        if name == "ca":  # on Python 3.13, the first release refuses a CA without this
+            command += " -addext keyUsage=keyCertSign"
+        else:
             command += " -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE"
             command += f" -addext subjectAltName=DNS:{name}"
         run(*command.split(), cwd=own, capture_output=True)

@@ -112,6 +112,7 @@ class Walk:
 
     def power(self):
         """With the broker out of reach, so that every result goes to the card."""
+        self._status(lambda status: status["outbox"]["queued"] == 0)
         model, heard = self.board.shell(_MODELS), len(self.scada.on(f"{WEAR}/history"))
         self.link.mode, runs = "cut", []
         self.board.shell(f"{_EVERY_RESULT} /etc/edge/edge.toml; sync; systemctl restart edge")
@@ -174,7 +175,7 @@ class Walk:
             printf '%s\\n' [Service] LoadCredential=mqtt-key:/etc/credstore/mqtt-key \
                 LoadCredential=mqtt-password:/etc/credstore/mqtt-password \
                 >/etc/systemd/system/edge.service.d/override.conf""")
-        self.board.shell(f"cd /srv/old; cp pump.toml /run; {_EVERY_RESULT} /run/pump.toml")
+        self.board.shell(f"cd /srv/old; cp pump.toml *.crt /run; {_EVERY_RESULT} /run/pump.toml")
         self.board.shell(f"cd /srv/old; {_OFFLINE} systemd/install.sh /run/pump.toml")
         self._status()
         self.cycle = 0
