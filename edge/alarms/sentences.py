@@ -16,7 +16,7 @@ from edge.wording import Wording, date_text, number
 _NEXT_STEPS = {WATCH: "Keep an eye on it", MAINTAIN: "Have it looked at", ACT: "See to it now"}
 # The features of a waveform that a fitter would know. The others only say that its shape has changed.
 _LEVELS = {"rms": "level", "std": "level", "peak": "peak"}
-_OPAQUE = re.compile(r"(k|pc|angle)\d+|residual")
+_OPAQUE = re.compile(r"(k|pc)\d+|angle|residual")
 _MOST_OTHERS = 8
 _TELLING_SD = 2.0
 

@@ -48,6 +48,19 @@ def test_the_suspect_is_shown_leaving_its_band_on_a_raise_alone(plant, words):
     assert outside[-1] and outside[:5].mean() < 0.5 and (np.diff(trace["ts"]) > 0).all()
 
 
+def test_a_change_at_some_crank_angle_is_told_as_one_of_shape():
+    def turns(count, knock):
+        angle = np.arange(200 * count) % 200
+        level = 1 + 5 * (angle // 20 == 2) + knock * (angle // 20 == 7)
+        return np.column_stack([level * rng.normal(size=len(angle)), 5.0 * (angle < 10)])
+
+    rng = np.random.default_rng(0)
+    table = {"kind": "states", "channels": ["ae"], "features": {"kind": "crank", "pulse": "tdc", "angles": 8}}
+    rig = Rig(models={"m": fit(settings_for(**table), turns(2000, 0), rate_hz=2000)}, m=table)
+    rig.feed(Block(("ae", "tdc"), turns(400, 20), rig.t + np.arange(1, 80_001) / 2000))
+    assert "The waveform of ae has changed shape" in rig.summary["why"]
+
+
 def test_a_motors_faults_are_told_in_electrical_terms():
     motor, table = Motor(), {"kind": "states", "channels": list(PHASES), "features": {"kind": "motor"}}
     rig = Rig(models={"m": fit(settings_for(**table), motor.run(100_000), rate_hz=1000)}, m=table)
