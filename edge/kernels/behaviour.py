@@ -58,7 +58,6 @@ NOW_SIZE = 10
 # Entries of `pace`, which are constants.
 SMOOTHING_S, TRAINED_STEP_S, CONFIRM_ROWS = range(3)
 QUEUE_EVERY_S = 3  # infinite if it learns nothing
-PACE_SIZE = 4
 
 # Rows of `vectors`, which has a column for each feature.
 CENTRE = 0  # of healthy rows
