@@ -3,12 +3,15 @@
 import math
 import os
 import socket
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from edge.ticker import ticking
 
 _BUSY_EVERY_S = 5.0
+_LONGEST_BUSY_S = 1800.0
 
 
 class Notifier:
@@ -39,10 +42,18 @@ class Notifier:
 
     @contextmanager
     def busy(self, doing: str) -> Iterator[None]:
-        """Asks for more time, for as long as the body takes: a compile takes minutes on a small board."""
+        """Asks for more time while the body works, since a compile takes minutes on a small board.
+
+        A body that is blocked uses no CPU. Nothing is asked for it, so systemd ends it.
+        """
+        clock = time.pthread_getcpuclockid(threading.get_ident())
+        used, end = -1, time.monotonic() + _LONGEST_BUSY_S
 
         def plead() -> None:
-            self.send(f"EXTEND_TIMEOUT_USEC={6 * int(_BUSY_EVERY_S * 1e6)}", "WATCHDOG=1")
+            nonlocal used
+            before, used = used, time.clock_gettime_ns(clock)
+            if used > before and time.monotonic() < end:
+                self.send(f"EXTEND_TIMEOUT_USEC={6 * int(_BUSY_EVERY_S * 1e6)}", "WATCHDOG=1")
 
         self.status(doing)
         plead()

@@ -57,6 +57,21 @@ def test_a_stuck_loop_stops_feeding_the_watchdog(plant):
                 manager.recv(4096)
 
 
+def test_a_stuck_reload_stops_feeding_the_watchdog(plant):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(f"\0edge-test-{os.getpid()}")
+        plant.configure(WEAR)
+        plant.start(NOTIFY_SOCKET=f"@edge-test-{os.getpid()}", WATCHDOG_USEC="300000")
+        plant.config.unlink()
+        os.mkfifo(plant.config)  # reads of it block, as on a dead network share
+        plant.daemon.send_signal(signal.SIGHUP)
+        manager.settimeout(1.5)
+        with pytest.raises(TimeoutError):
+            for _ in range(60):
+                manager.recv(4096)
+        assert plant.daemon.poll() is None
+
+
 def test_a_reload_keeps_what_is_unchanged_and_refuses_what_is_wrong(plant):
     def reload(tables, reloads, **options):
         plant.configure(tables, **options)
