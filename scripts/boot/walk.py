@@ -139,10 +139,8 @@ class Walk:
         lost_s = max(
             sent[-1] - sent[min(len(own), len(sent) - 1)] for sent, own in zip(runs, kept, strict=False)
         )
-        yield (
-            f"with no hole, and at most the last {lost_s:.1f} s lost",
-            all(own[-1] - own[0] < len(own) for own in kept),
-        )
+        yield "with no hole", all(own[-1] - own[0] < len(own) for own in kept)
+        yield f"and at most the last 5 s lost: {lost_s:.1f} s", lost_s <= 5
         strays = self.board.shell("find /var/lib/edge -name 'damaged*'")
         yield "nothing was set aside", not strays and "set aside" not in str(status["problems"])
         if model:
