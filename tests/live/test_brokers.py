@@ -2,6 +2,7 @@
 
 import glob
 import json
+import re
 import socket
 import ssl
 import subprocess
@@ -32,19 +33,31 @@ class Strict(Proxy):
 
     def __init__(self, broker, *denied):
         super().__init__(broker)
-        self.denied, self.hang_ups = denied, 0
+        self.denied, self.hang_ups, self._unread = denied, 0, {}
 
     def _relay(self, sock, peer):
         try:
             data = sock.recv(65536)
             is_from_node = sock.getsockname() == self._server.getsockname()
-            if is_from_node and b"problems" not in data and any(word in data for word in self.denied):
-                self.hang_ups += 1
-                return False
-            peer.sendall(data)
+            for packet in self._packets(sock, data) if is_from_node else [data]:
+                if is_from_node and b"problems" not in packet and any(word in packet for word in self.denied):
+                    self.hang_ups += 1
+                    return False
+                peer.sendall(packet)
         except OSError:
             return False
         return bool(data)
+
+    def _packets(self, sock, data):
+        """One read may hold several, or part of one."""
+        unread = self._unread.setdefault(sock, bytearray())
+        unread += data
+        while head := re.match(rb".([\x80-\xff]*[\x00-\x7f])", bytes(unread), re.DOTALL):
+            size = head.end() + sum((byte & 127) << 7 * at for at, byte in enumerate(head[1]))
+            if size > len(unread):
+                return
+            yield bytes(unread[:size])
+            del unread[:size]
 
 
 def direct(site, tables):
