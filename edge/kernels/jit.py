@@ -43,9 +43,12 @@ class Kernel(Generic[P, R]):
     def load(self) -> Callable[P, R]:
         """The compiled function itself, which a hot path can keep to save a call."""
         if self._compiled is None:
-            part = native.load().part(self.function.__module__)
-            self._compiled = getattr(part, self.name, None) or _just_in_time(self)
+            self._compiled = self.ready_made() or _just_in_time(self)
         return self._compiled
+
+    def ready_made(self) -> Callable[P, R] | None:
+        """From the native build, for a short cut that is not worth importing numba for."""
+        return getattr(native.load().part(self.function.__module__), self.name, None)
 
 
 def kernel(signature: str) -> Callable[[Callable[P, R]], Kernel[P, R]]:

@@ -150,14 +150,13 @@ class TextGrid(Grid):
             widths = set(map(len, split)) if len(split) == len(lines) else set()
             rows = listed(range(self._number + 1, self._number + 1 + len(lines)), split)
         else:
-            marks = text.encode(errors="replace").translate(
-                None, _ALL_BYTES.translate(None, f"{mark}\n".encode())
-            )
+            encoded = text.encode(errors="replace")
+            marks = encoded.translate(None, _ALL_BYTES.translate(None, f"{mark}\n".encode()))
             first_line = marks[: marks.index(b"\n") + 1]
             if marks != first_line * len(lines):
                 return None
             widths = {len(first_line)}
-            rows = EvenLines(self._number + 1, lines, mark, max(widths))
+            rows = EvenLines(self._number + 1, lines, encoded, mark, max(widths))
         if (
             len(widths) != 1
             or max(widths) < width

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edge.kernels.digits import read_decimals
 from edge.recordings.cells import Exact
 from edge.samples import Bools, Floats
 
@@ -61,7 +62,8 @@ class Rows:
 class EvenLines(Rows):
     """Lines without quotation marks that each have `width` cells, and are cut up only as far as need be."""
 
-    def __init__(self, first: int, lines: list[str], delimiter: str, width: int) -> None:
+    def __init__(self, first: int, lines: list[str], encoded: bytes, delimiter: str, width: int) -> None:
+        """`encoded` is all the lines in UTF-8."""
         every_cell = functools.cache(lambda: "".join(lines).replace("\n", delimiter).split(delimiter)[:-1])
 
         def column(at: int) -> Cells:
@@ -70,19 +72,31 @@ class EvenLines(Rows):
             return every_cell()[at::width]
 
         super().__init__(range(first, first + len(lines)), column)
-        self._text, self._delimiter = lines, delimiter
+        self._text, self._encoded, self._delimiter, self._width = lines, encoded, delimiter, width
 
     def first(self, count: int, columns: list[int]) -> Iterator[str]:
         rows = [line[:-1].split(self._delimiter) for line in self._text[:count]]
         yield from (row[column] for column in columns for row in rows)
 
     def plain(self, columns: list[int]) -> Floats | None:
+        if (short := self._short_decimals(columns)) is not None:
+            return short
         if len(columns) == 1:
             return super().plain(columns)
         try:
             return np.loadtxt(self._text, delimiter=self._delimiter, usecols=columns, comments=None, ndmin=2)
         except ValueError:
             return None
+
+    def _short_decimals(self, columns: list[int]) -> Floats | None:
+        """Several times as fast as numpy, where it can be used."""
+        read = read_decimals.ready_made()
+        if read is None or len(set(columns)) < len(columns):
+            return None
+        places, values = np.full(self._width, -1), np.empty((len(self), len(columns)))
+        places[columns] = range(len(columns))
+        text = np.frombuffer(self._encoded, np.uint8)
+        return values if read(text, ord(self._delimiter), places, values) else None
 
 
 def listed(lines: Sequence[int], rows: Sequence[list[str]]) -> Rows:
