@@ -3,11 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
 
 from edge.analysis.dataset import Dataset, Piece
 from edge.engine.pipeline import Pipeline
 from edge.errors import EdgeError
 from edge.mqtt.messages import Fields, envelope
+from edge.samples import Ints
 
 
 @dataclass(eq=False)
@@ -25,26 +29,32 @@ class Run:
         if math.isfinite(time_s := piece.block.times_s.item(row)):
             self.time_s = time_s
 
-    def message(self) -> Fields:
-        """As the daemon would publish it, with `row`, `run` and any `label`."""
-        fields = {
-            **self.pipeline.result().fields(),
-            "row": self.piece.first_row + self.row,
-            "run": self.piece.run,
-        }
+    def message(self, fields: Fields | None = None) -> Fields:
+        """As the daemon would publish it, with `row`, `run` and any `label`. By default of the latest result."""
+        own: Fields = {"row": self.piece.first_row + self.row, "run": self.piece.run}
         if self.piece.label is not None:
-            fields["label"] = self.piece.label
-        return envelope(fields, self.time_s, boot=0, seq=self.results - 1)
+            own["label"] = self.piece.label
+        fields = fields or self.pipeline.result().fields()
+        return envelope(fields | own, self.time_s, boot=0, seq=self.results - 1)
+
+    def messages(self, piece: Piece, rows: Ints, fields: Fields) -> Fields:
+        """Of a course of results at these rows, with an array in place of each value that varies."""
+        times_s = np.append(self.time_s, piece.block.times_s[rows])
+        times_s = times_s[np.maximum.accumulate(np.arange(len(times_s)) * np.isfinite(times_s))][1:]
+        numbers, self.time_s = self.results + np.arange(len(rows)), times_s.item(-1)
+        self.reach(piece, rows.item(-1), self.results + len(rows))
+        varying = {
+            "ts": np.round(1000 * times_s).astype(np.int64),
+            "seq": numbers,
+            "row": piece.first_row + rows,
+        }
+        return self.message(fields) | varying
 
 
 def replay(dataset: Dataset, make_pipeline: Callable[[], Pipeline], last_only: bool = False) -> Iterator[Run]:
     """The run in question, at each result. Look at it before asking for the next."""
-    for path, pieces in zip(dataset.paths, dataset.files(), strict=True):
-        runs: dict[str, Run] = {}
-        for piece in pieces:
-            if piece.run not in runs:
-                runs[piece.run] = Run(make_pipeline())
-            run = runs[piece.run]
+    for runs, pieces in _files(dataset, make_pipeline):
+        for run, piece in pieces:
             before, row = run.results, None
             for row, _ in run.pipeline.feed(piece.block, every=not last_only):
                 if not last_only:
@@ -52,8 +62,36 @@ def replay(dataset: Dataset, make_pipeline: Callable[[], Pipeline], last_only: b
                     yield run
             if last_only and row is not None and run.pipeline.seen is not None:
                 run.reach(piece, row, before + len(run.pipeline.seen))
+        if last_only:
+            yield from (run for run in runs.values() if run.results)
+
+
+def every_message(dataset: Dataset, make_pipeline: Callable[[], Pipeline]) -> Iterator[Fields]:
+    """Those of `replay`, but many at once where little happens, as `to_json_lines` takes them."""
+    for _, pieces in _files(dataset, make_pipeline):
+        for run, piece in pieces:
+            for rows, fields in run.pipeline.results(piece.block):
+                if isinstance(rows, int):
+                    run.reach(piece, rows, run.results + 1)
+                    yield run.message(fields)
+                else:
+                    yield run.messages(piece, rows, fields)
+
+
+def _files(
+    dataset: Dataset, make_pipeline: Callable[[], Pipeline]
+) -> Iterator[tuple[dict[str, Run], Iterator[tuple[Run, Piece]]]]:
+    """Each file's runs, which are added as its pieces are taken."""
+
+    def with_runs(path: Path, pieces: Iterator[Piece], runs: dict[str, Run]) -> Iterator[tuple[Run, Piece]]:
+        for piece in pieces:
+            if piece.run not in runs:
+                runs[piece.run] = Run(make_pipeline())
+            yield runs[piece.run], piece
         if not any(run.results for run in runs.values()):
             features = next(iter(runs.values())).pipeline.front.features
             raise EdgeError(f"{path}: too little data: one result needs {features.need()} without a gap")
-        if last_only:
-            yield from (run for run in runs.values() if run.results)
+
+    for path, pieces in zip(dataset.paths, dataset.files(), strict=True):
+        runs: dict[str, Run] = {}
+        yield runs, with_runs(path, pieces, runs)

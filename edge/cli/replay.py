@@ -2,12 +2,14 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 
-from edge.analysis.replay import replay
+from edge.analysis.replay import Run, every_message, replay
 from edge.cli.assets import add_asset_argument, chosen_asset
 from edge.cli.files import add_file_arguments, open_dataset
 from edge.config import ConfigFile
-from edge.mqtt.encodings import to_json
+from edge.mqtt.encodings import to_json_lines
+from edge.mqtt.messages import Fields
 from edge.store.models import ModelFiles
 
 
@@ -23,5 +25,9 @@ def run(arguments: argparse.Namespace) -> None:
     make_pipeline = ModelFiles(config).pipeline_maker(
         arguments.monitor, chosen_asset(dataset.settings, arguments)
     )
-    for latest in replay(dataset, make_pipeline, arguments.last):
-        sys.stdout.write(to_json(latest.message()).decode() + "\n")
+    if arguments.last:
+        messages: Iterator[Fields] = map(Run.message, replay(dataset, make_pipeline, last_only=True))
+    else:
+        messages = every_message(dataset, make_pipeline)
+    for message in messages:
+        sys.stdout.write(to_json_lines(message))

@@ -113,6 +113,24 @@ class Pipeline:
             self.front.features.attend(done - 1)
             yield Progress(int(seen.rows[done - 1]), urgent)
 
+    def results(self, block: Block) -> Iterator[tuple[Ints | int, dict[str, Any]]]:
+        """Take in a block, and give the fields of every result, with its row.
+
+        Where little happens, many come at once as a `Course`, with an array of rows.
+        """
+        seen, done = self.front.observe(block), 0
+        at_once = not self._has_own_figures
+        while done < len(seen):
+            course = self.monitor.course(seen[done : done + _MOST_AT_ONCE]) if at_once else None
+            if course is None:
+                self.monitor.step(seen[done : done + 1])
+            elif course.length:
+                yield seen.rows[done : done + course.length], course.fields
+                done += course.length
+            self.seen, self._done = seen, (done := done + 1)
+            self.front.features.attend(done - 1)
+            yield int(seen.rows[done - 1]), self.result().fields()
+
     @property
     def activity(self) -> Floats | None:
         """Of each channel, at the latest observation."""

@@ -291,7 +291,7 @@ def _take_off_nearest(residual: Floats, accepted: Floats, precision: Floats, cho
         residual[j] -= chosen[j]
 
 
-@kernel("i8(M, M, V, f8, i8, M, M, M, V, V, V, A3, M)")
+@kernel("i8(M, M, V, f8, i8, M, M, M, V, V, V, A3, M, V)")
 def follow(
     steadied: Floats,
     doubts: Floats,
@@ -306,11 +306,13 @@ def follow(
     step: Floats,
     table: Floats,
     vectors: Floats,
+    distances: Floats,
 ) -> int:
     """`follow_row` over (n, d) rows that all lack the same features, with their `doubts` as `expect` gives them.
 
     It stops after a row at which now[FOUND] changes, or which is due to be queued. Returns the rows used.
-    Unless `healthy`, the filter has a fault to name.
+    Unless `healthy`, the filter has a fault to name. distances: (n or 0,), filled with each row's largest
+    smoothed deviation, in limits.
     """
     residual, before = vectors[_RESIDUAL], now[FOUND]
     for row in range(len(steadied)):
@@ -320,6 +322,12 @@ def follow(
         step_s = _advance(times_s[row], epoch_s, doubts[row, 1] > 0.0, pace, now, step)
         step[WIDENING] = _NEW_SPREADS**2 * doubts[row, 0]
         now[FOUND] = follow_row(residual, regression, step, table, vectors[_WORK:])
+        if len(distances):
+            farthest = 0.0
+            for kind in range(2):
+                for j in range(len(residual)):
+                    farthest = max(farthest, abs(table[MEAN, kind, j] / table[LIMIT_NOW, kind, j]))
+            distances[row] = farthest
         if now[FOUND] or not healthy:
             now[WAITING] = 0.0  # what led up to it may have been the start of it
         elif pace[QUEUE_EVERY_S] < math.inf:

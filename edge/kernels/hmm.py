@@ -120,7 +120,7 @@ def _follow(row: Floats, mean: Floats, anchor: Floats, fits: bool, normal: bool,
     return worst
 
 
-@kernel("UniTuple(i8, 2)(M, V, M, A3, V, INTS, M, A3, M, V, i8, M)")
+@kernel("UniTuple(i8, 2)(M, V, M, A3, V, INTS, M, A3, M, V, i8, M, M)")
 def hmm_filter(
     features: Floats,
     times_s: Floats,
@@ -134,6 +134,7 @@ def hmm_filter(
     clock_s: Floats,
     confirm: int,
     scratch: Floats,
+    trail: Floats,
 ) -> tuple[int, int]:
     """The forward recursion p_i <- likelihood_i * sum_j a_ij p_j, until the likeliest state changes.
 
@@ -145,6 +146,7 @@ def hmm_filter(
 
     anchors: (2, components, d), the mean of each one's operating point, and its share of the baselines.
     features: (rows, d). clock_s: (1,), the last row's time, or NaN. scratch: (d + 1, d).
+    trail: (rows or 0, states + 1), filled with each row's probabilities and its density under normal.
     Returns the number of rows used, and how many features the last of them had.
     """
     d = features.shape[1]
@@ -213,6 +215,10 @@ def hmm_filter(
             total += chain[PROBABILITY, s]
         for s in range(unknown + 1):
             chain[PROBABILITY, s] /= total
+        if len(trail):
+            for s in range(unknown + 1):
+                trail[row, s] = chain[PROBABILITY, s]
+            trail[row, unknown + 1] = chain[NORMAL_DENSITY, 0]
         if largest_at(chain[PROBABILITY]) != before:
             return row + 1, present
     return features.shape[0], present

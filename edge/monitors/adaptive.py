@@ -11,19 +11,17 @@ from edge.features import Features, Observations
 from edge.kernels import behaviour as kernels
 from edge.kernels.behaviour import LONG_S, ROWS_TO_SMOOTH
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot
+from edge.monitors.base import LEARNING, NORMAL, OFF, Course, Evidence, Monitor, Snapshot, whole_and_running
 from edge.monitors.baseline import BaselineSettings
-from edge.monitors.behaviour import Behaviour, Stray
+from edge.monitors.behaviour import NEW_VARIANCE, WILD_VARIANCE, Behaviour, Stray
 from edge.monitors.lessons import Lesson, like_the_latest, offsets_in
 from edge.monitors.results import Health, worst
 from edge.monitors.sensors import DEVIATING, Sensors
 from edge.monitors.states import MOST_SUSPECTS, UNKNOWN, States
-from edge.samples import Floats, usable
+from edge.samples import Floats
 
-_SURE, _UNSURE = (
-    0.9,
-    0.29,
-)  # probabilities of a fault: at least when one is reported, and at most when none is
+# Probabilities of a fault: at least when one is reported, and at most when none is.
+_SURE, _UNSURE = 0.9, 0.29
 _LESSON_ROWS = 16  # of a drift, only the latest say where it is
 _PREFIX = "behaviour."
 
@@ -104,12 +102,7 @@ class Adaptive(Monitor):
             return 0
         if self._state_name in (LEARNING, OFF):
             return 0
-        plain = usable(rows.values).all(axis=1) & ~self._settings.stopped(rows)
-        if rows.side is not None:
-            plain &= usable(rows.side).all(axis=1)
-        if self._features.window > 1:
-            plain &= rows.activity.all(axis=1)
-        return len(rows) if plain.all() else int(plain.argmin())
+        return whole_and_running(self._settings, self._features, rows)
 
     def _take_plain(self, rows: Observations) -> int:
         """The filter follows on, as far as the other has got."""
@@ -120,6 +113,36 @@ class Adaptive(Monitor):
             done += self.filter.step(rows[done:used])[0]
         self.steadied = explained.steadied[used - 1]
         return used
+
+    def course(self, seen: Observations) -> Course | None:
+        behaviour, inner = self.behaviour, self.filter
+        if not isinstance(inner, States) or self._state_name != NORMAL:
+            return None
+        if behaviour.lacking or not self.steadied.sum() < math.inf:  # the next is unlikely to be whole
+            return None
+        if (count := self._plain_rows(seen[: behaviour.rows_ahead])) < 2:
+            return None
+        rows, fields = seen[:count], self.result().fields()
+        explained, distances, trail = (
+            behaviour.explain(rows.values, rows.side),
+            np.empty(count),
+            np.empty((count, 3)),
+        )
+        used = behaviour.follow(explained, explained.steadied, rows.times, rows.epoch_s, True, distances)
+        rows, done = _with_values(rows, explained.steadied), 0
+        while done < used:
+            done += inner.step(rows[done:used], trail[done:])[0]
+        self.steadied, self._state_name = explained.steadied[used - 1], self._judged(inner.state_name)
+
+        distances, doubts = distances[: used - 1], explained.doubts[: used - 1, 0]
+        share = np.minimum(trail[: used - 1, 1], _UNSURE * np.minimum(distances, 1.0))
+        varying = {
+            "quality": np.where(doubts > WILD_VARIANCE, "uncertain", "good"),
+            "p": {NORMAL: 1 - share, UNKNOWN: share},
+            "distance": distances,
+            "new_conditions": doubts > NEW_VARIANCE,
+        }
+        return Course(used - 1, fields | varying)
 
     def result(self) -> Health:
         behaviour, result = self.behaviour, self.filter.result()

@@ -16,7 +16,7 @@ from edge.modelfile import Model
 from edge.monitors.lessons import Lesson
 from edge.monitors.results import LEARNING as LEARNING
 from edge.monitors.results import Result
-from edge.samples import Bools, Floats
+from edge.samples import Bools, Floats, usable
 from edge.settings import Channels, Positive, Settings, Text, check_distinct, check_topic_level
 from edge.verdicts import AlarmSettings
 from edge.wording import Wording
@@ -178,6 +178,13 @@ class Judgement(NamedTuple):
     suspects: tuple[str, ...] = ()
 
 
+class Course(NamedTuple):
+    """The results at consecutive observations."""
+
+    length: int
+    fields: dict[str, Any]  # of a result, with an array in place of each value that varies
+
+
 class Monitor(ABC):
     """One method applied to one machine, in memory that does not grow."""
 
@@ -205,6 +212,10 @@ class Monitor(ABC):
 
         Returns how many were used, and whether it may have.
         """
+
+    def course(self, seen: Observations) -> Course | None:
+        """As `step`, with the results at all that it used but the last. None if it has used none, to be stepped."""
+        return None
 
     @abstractmethod
     def result(self) -> Result:
@@ -302,6 +313,16 @@ class Monitor(ABC):
     def resume(self, snapshot: Snapshot) -> None:
         """Restore in a new process, whose sources' clocks may have started again."""
         self.restore(snapshot)
+
+
+def whole_and_running(settings: MonitorSettings, features: Features, seen: Observations) -> int:
+    """How many observations at the start are both."""
+    plain = usable(seen.values).all(axis=1) & ~settings.stopped(seen)
+    if seen.side is not None:
+        plain &= usable(seen.side).all(axis=1)
+    if features.window > 1:
+        plain &= seen.activity.all(axis=1)
+    return len(seen) if plain.all() else int(plain.argmin())
 
 
 def scalars(count: int) -> tuple[Floats, Any]:

@@ -28,7 +28,7 @@ _SMOOTHED_SD, _ROW_SD, _GROSS_SD = 4.0, 2.0, 6.0  # added to that, and to what i
 _GROSS, _GROSS_ALONE, _SHORT_BASELINE_S = 2.0, 5.0, 30 * DAY_S
 _GROSS_LEASTS = 4.0  # in place of those, times the user's own least deviation
 _FINEST_STEPS = 2.0
-_NEW_VARIANCE, _WILD_VARIANCE = 0.15, 4.0
+NEW_VARIANCE, WILD_VARIANCE = 0.15, 4.0
 _RIDGE = 0.02  # on the correlations by which features explain one another
 
 # Rows are learnt from only once this much has passed with no alarm.
@@ -38,6 +38,7 @@ _LEARNT_WITHIN = 2.0  # limits; a row that is further out teaches no more than o
 _FOLLOWED = 0.5  # of what the conditions should add
 
 _MOST_AHEAD = 1024  # rows
+_NO_DISTANCES = np.empty(0)
 _MOVED_LIMITS = 0.5  # a feature this far out is part of what a person accepts
 
 
@@ -125,12 +126,12 @@ class Behaviour:
     @property
     def is_new(self) -> bool:
         """The conditions."""
-        return bool(self._now[plane.VARIANCE] > _NEW_VARIANCE)
+        return bool(self._now[plane.VARIANCE] > NEW_VARIANCE)
 
     @property
     def is_wild(self) -> bool:
         """They are so new that little could be noticed."""
-        return bool(self._now[plane.VARIANCE] > _WILD_VARIANCE)
+        return bool(self._now[plane.VARIANCE] > WILD_VARIANCE)
 
     @property
     def lacking(self) -> list[int]:
@@ -208,11 +209,17 @@ class Behaviour:
             self._now[plane.VARIANCE] = rows.doubts.item(at, 0)
 
     def follow(
-        self, rows: Explained, steadied: Floats, times_s: Floats, epoch_s: float, healthy: bool
+        self,
+        rows: Explained,
+        steadied: Floats,
+        times_s: Floats,
+        epoch_s: float,
+        healthy: bool,
+        distances: Floats = _NO_DISTANCES,
     ) -> int:
         """Judge rows until what it finds changes, or it has one to learn from. Returns how many it used.
 
-        Unless `healthy`, the filter has a fault to name.
+        Unless `healthy`, the filter has a fault to name. Any `distances` are filled with that of each row.
         """
         now, missing = self._now, np.isnan(steadied[0])
         if (pattern := missing.tobytes()) != self._pattern:
@@ -223,7 +230,7 @@ class Behaviour:
             self._regress()
         given = steadied, rows.doubts, times_s, epoch_s, int(healthy)
         known = self._accepted, self._precision, self._regression, self._pace
-        used = plane.follow(*given, *known, self._now_array, self._step, self.table, self._vectors)
+        used = plane.follow(*given, *known, self._now_array, self._step, self.table, self._vectors, distances)
         self.pass_over(rows, used - 1)
         is_due = (
             healthy and not now[plane.FOUND] and now[plane.UNQUEUED_S] >= self._pace.item(plane.QUEUE_EVERY_S)

@@ -13,7 +13,18 @@ from edge.features import Features, Observations
 from edge.features.base import MIXED
 from edge.kernels import hmm
 from edge.modelfile import Model
-from edge.monitors.base import LEARNING, NORMAL, OFF, Evidence, Monitor, Snapshot, is_healthy, same_label
+from edge.monitors.base import (
+    LEARNING,
+    NORMAL,
+    OFF,
+    Course,
+    Evidence,
+    Monitor,
+    Snapshot,
+    is_healthy,
+    same_label,
+    whole_and_running,
+)
 from edge.monitors.baseline import BaselineSettings
 from edge.monitors.densities import Densities
 from edge.monitors.lessons import Lesson, fault_name, like_the_latest
@@ -36,6 +47,7 @@ _FARTHEST = 1e6
 _USUAL_ALARMS_A_YEAR, _USUAL_LIMIT_SD, _LEAST_LIMIT_FACTOR = 4.0, 4.0, 0.5
 
 _UNSEEN, _RUNNING, _STOPPED = range(3)
+_NO_TRAIL = np.empty((0, 0))
 
 
 class StatesSettings(BaselineSettings, frozen=True, kw_only=True):
@@ -103,7 +115,8 @@ class States(Monitor):
             return OFF if self._last[0] == _STOPPED else LEARNING
         return self._names[self._chain[hmm.PROBABILITY].argmax()]
 
-    def step(self, seen: Observations) -> tuple[int, bool]:
+    def step(self, seen: Observations, trail: Floats = _NO_TRAIL) -> tuple[int, bool]:
+        """`trail` is as `hmm_filter` fills it."""
         before = self._last[0]
         if self._settings.off_below is not None or seen.halted:
             stopped = self._settings.stopped(seen)
@@ -130,11 +143,24 @@ class States(Monitor):
             self._clock_s,
             self._settings.confirm,
             self._scratch,
+            trail,
         )
         self._latest = seen.values[used - 1]
         if self._last[1]:
             self._last[0] = _RUNNING
         return used, bool(self._last[0] != before or self._chain[hmm.PROBABILITY].argmax() != likeliest)
+
+    def course(self, seen: Observations) -> Course | None:
+        if self._last.tolist() != [_RUNNING, self._features.size] or self.state_name == UNKNOWN:
+            return None
+        if (count := whole_and_running(self._settings, self._features, seen)) < 2:
+            return None
+        fields, trail = self.result().fields(), np.empty((count, len(self._names) + 1))
+        *p, densities = trail[: self.step(seen[:count], trail)[0] - 1].T
+        distances = np.sqrt(np.maximum(self._top - densities, 0.0) / self._depth).clip(max=_FARTHEST)
+        return Course(
+            len(distances), fields | {"p": dict(zip(self._names, p, strict=True)), "distance": distances}
+        )
 
     def result(self) -> Health:
         doing, present = self._last
@@ -230,8 +256,13 @@ class States(Monitor):
 
     def _distance(self) -> float:
         """Of the latest row: 0 where normal is densest, and 1 where "unknown" is as likely."""
-        density, level = self._chain.item(hmm.NORMAL_DENSITY, 0), self._chain.item(hmm.LEVEL, 0)
-        return min(math.sqrt(max(self._top - density, 0.0) / max(self._top - level, 1e-9)), _FARTHEST)
+        below = max(self._top - self._chain.item(hmm.NORMAL_DENSITY, 0), 0.0)
+        return min(math.sqrt(below / self._depth), _FARTHEST)
+
+    @property
+    def _depth(self) -> float:
+        """In log density, from where normal is densest to where "unknown" is as likely."""
+        return max(self._top - self._chain.item(hmm.LEVEL, 0), 1e-9)
 
     def _state(self) -> Snapshot:
         return {

@@ -34,6 +34,27 @@ def to_json(message: Fields) -> bytes:
     return _as_json(plain(message)).encode()
 
 
+def to_json_lines(message: Fields) -> str:
+    """One line, or if `seq` is an array, a line for each of its items and those of any other arrays."""
+    if not isinstance(message["seq"], np.ndarray):
+        return _as_json(plain(message)) + "\n"
+    columns: list[list[Any]] = []
+
+    def form(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{{" + ",".join(f"{form(str(key))}:{form(item)}" for key, item in value.items()) + "}}"
+        if not isinstance(value, np.ndarray):
+            return _as_json(plain(value)).replace("{", "{{").replace("}", "}}")
+        columns.append(items := value.tolist())
+        if value.dtype.kind == "f" and np.isfinite(value).all():
+            return "{:.7}"
+        if value.dtype.kind != "i":
+            columns[-1] = list(map({item: _as_json(plain(item)) for item in set(items)}.get, items))
+        return "{}"
+
+    return "".join(map((form(message) + "\n").format, *columns))
+
+
 def to_msgpack(message: Fields) -> bytes:
     """Floats take four bytes, unless one of them is too large for that."""
     fields = plain(message)

@@ -29,7 +29,9 @@ def followed(rows, regression, gain=0.1):
     work, found = (now, np.zeros(plane.STEP_SIZE), table, np.zeros((plane.VECTOR_ROWS, d))), []
     while (done := len(found)) < len(rows):
         before, times_s = int(now[plane.FOUND]), np.arange(done + 1.0, len(rows) + 1)
-        used = plane.follow(rows[done:], np.zeros((len(rows), 2)), times_s, 0.0, 1, *known, *work)
+        used = plane.follow(
+            rows[done:], np.zeros((len(rows), 2)), times_s, 0.0, 1, *known, *work, np.zeros(0)
+        )
         found += [before] * (used - 1) + [int(now[plane.FOUND])]
     return found, table
 

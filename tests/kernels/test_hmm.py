@@ -37,6 +37,7 @@ def filtered(rows, times, confirm=1):
             clock,
             confirm,
             np.zeros((3, 2)),
+            np.zeros((0, 4)),
         )
         found.append(chain[hmm.PROBABILITY].copy())
     return np.array(found)
