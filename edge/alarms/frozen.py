@@ -38,21 +38,28 @@ class Frozen:
 
     def lively_looks(self, activity: Floats) -> int:
         """Of (n, channels) that are all there: how many looks would go by before a channel might be suspected."""
+        if self._hardly_repeats(activity):
+            return len(activity)
         repeats, dull, looks = self._runs(activity)
         suspect = ((repeats == _FROZEN_REPEATS) & (looks - repeats - dull >= _LIVELY_LOOKS)).any(axis=1)
         return int(suspect.argmax()) if suspect.any() else len(activity)
 
     def note_lively(self, activity: Floats) -> None:
         """As `note` of each of such looks."""
-        repeats, dull, _ = self._runs(activity)
-        self._repeats = {at: count for at, count in enumerate(repeats[-1].tolist()) if count}
-        self._dull, self._last, self._looks = (
-            dull[-1].tolist(),
-            activity[-1].tolist(),
-            self._looks + len(activity),
-        )
+        if len(activity) > 1 and self._hardly_repeats(activity):
+            self._repeats = dict.fromkeys(np.flatnonzero(activity[-1] == activity[-2]).tolist(), 1)
+        else:
+            repeats, dull, _ = self._runs(activity)
+            self._repeats = {at: count for at, count in enumerate(repeats[-1].tolist()) if count}
+            self._dull = dull[-1].tolist()
+        self._last, self._looks = activity[-1].tolist(), self._looks + len(activity)
         np.fmin(self._low, activity.min(axis=0), out=self._low)
         np.fmax(self._high, activity.max(axis=0), out=self._high)
+
+    def _hardly_repeats(self, activity: Floats) -> bool:
+        """No channel does so twice in a row, so none rests. Most data is like this, and it is quick to tell."""
+        same = activity == np.vstack([self._last, activity[:-1]])
+        return not self._repeats and not (same[1:] & same[:-1]).any()
 
     def _runs(self, activity: Floats) -> tuple[Ints, Ints, Ints]:
         """At each look: every channel's repeats so far, when it last rested, and the look's number."""

@@ -21,7 +21,9 @@ class Rows(Features):
 
     def resolution(self, values: Floats) -> Floats:
         """Half the converter's step, as seen in the readings; for a constant, a thousandth of it."""
-        steps = np.diff(np.sort(values, axis=0), axis=0)
-        step = np.min(steps, axis=0, where=steps > 0, initial=np.inf)
+        columns = values.T.copy()
+        columns.sort()
+        steps = np.diff(columns)
+        step = np.where(steps > 0, steps, np.inf).min(axis=1, initial=np.inf)
         size = np.abs(values).mean(axis=0)
         return np.where(step < np.inf, np.maximum(step / 2, 1e-9 * size), 1e-3 * size)

@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.ndimage import median_filter
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
@@ -178,7 +177,11 @@ def spikes(values: Floats, lengths: list[int], features: Features) -> Bools:
 
 def _running_median(run: Floats) -> Floats:
     """Of five vectors, mirrored at the ends of a run however short."""
-    return np.asarray(median_filter(np.pad(run, 2, mode="reflect"), 5)[2:-2])
+    padded = np.pad(run, 2, mode="reflect")
+    lower, higher = np.minimum(padded[:-1], padded[1:]), np.maximum(padded[:-1], padded[1:])
+    # Of the two pairs on either side, neither the least nor the greatest can be the median.
+    one, other = np.maximum(lower[:-3], lower[3:]), np.minimum(higher[:-3], higher[3:])
+    return np.clip(run, np.minimum(one, other), np.maximum(one, other))
 
 
 def contiguous_folds(runs: list[Floats]) -> Ints:
