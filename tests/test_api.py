@@ -23,7 +23,7 @@ def currents(edge, tmp_path):
 
 
 def test_the_example_in_the_manual_runs(tmp_path, currents):
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "commands.md").read_text(), re.DOTALL)
     lines = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True).splitlines()
     assert (len(lines), lines[0], lines[-1]) == (10, "199 normal", "1999 unknown")
 
