@@ -18,6 +18,7 @@ CHANNELS = [f"s{at:02}" for at in range(20)]
 ROWS, HISTORY_ROWS = 1_000_000, 300_000
 
 _ROWS_AT_ONCE = 50_000
+_TURNS = 3  # of which the quickest counts
 # A child's peak counts what its parent held at the fork, so a small process starts the command.
 _LAUNCHER = """
 import resource, subprocess, sys
@@ -78,7 +79,7 @@ def history(folder: Path) -> None:
 
     export = write_export(folder / "export.csv", plant(HISTORY_ROWS))
     config = Bench(folder, "states", channels=CHANNELS).config
-    read_s = min(timeit.repeat(lambda: pd.read_csv(export), number=1, repeat=5))
+    read_s = min(timeit.repeat(lambda: pd.read_csv(export), number=1, repeat=_TURNS))
     rows = []
     for title, target, *words in (
         ("`train`", 20, "train", config, "m", export),
@@ -86,9 +87,9 @@ def history(folder: Path) -> None:
         ("`replay --last`", 6, "replay", config, "m", export, "--last"),
         ("`backtest`, with the trained model and a report", 6, "backtest", config, export),
     ):
-        seconds, memory = measure(*words)
+        seconds, memory = min(measure(*words) for _ in range(_TURNS))
         rows.append([title, f"{seconds:.1f} s", f"{seconds / read_s:.0f}", target, memory])
-    title = f"`states` on {HISTORY_ROWS:,} rows, which pandas reads in {read_s:.2f} s, {hardware()}"
+    title = f"`states` on {HISTORY_ROWS:,} rows, which pandas {pd.__version__} reads in {read_s:.2f} s, {hardware()}"
     table(title, ["work", "time", "times pandas", "target", "peak memory"], rows)
 
 
