@@ -109,7 +109,7 @@ class Degradation(Prognoser):
             backsteps = settings.backsteps if settings.likelihood == "chi2" else 1
             self.filter = SirFilter(settings.particles, backsteps, settings.annealing)
         self.kernels = (*self.filter.kernels, outline_add)
-        self._outline = Outline()
+        self._outline = Outline()  # drawn only if the wear may be uneven
         self._may_be_uneven = settings.may_be_uneven
         self._onset = OnsetLaw.load(model) if self._may_be_uneven else None
         # From this life's first level to the limit, and the indicator's direction. Each is 0 until known.
@@ -138,10 +138,10 @@ class Degradation(Prognoser):
     @property
     def _level(self) -> float:
         """The filter's, unless it has taken a step for the start of a runaway and left the readings behind."""
-        level, seen = self.filter.level, self._scale.item(1) * self._outline.level
+        level = self.filter.level
         if not self._may_be_uneven or not self.span:
             return level
-        one, other = self._as_wear(seen), self.filter.last_wear
+        one, other = self._as_wear(self._scale.item(1) * self._outline.level), self.filter.last_wear
         slack = _OUTLIER_SD * self.filter.noise_sd + LEAST_CHANGE
         return level if min(one, other) - slack <= level <= max(one, other) + slack else one
 
@@ -222,16 +222,8 @@ class Degradation(Prognoser):
             return Doubt.DROPOUT
         expected, sd = self.filter.expect(age)
         surprise = (wear - expected) / sd
-        level, young = self.filter.level, self.readings <= 2 * AGREEING
-        worn = level - self.filter.history.item(past.WEAR, 0)
-        # A few readings say too little of the noise for any other to be a surprise.
-        as_new = young and worn > CLEAR_WEAR and self.standing().is_as_new_at(self.severity(reading))
-        telling = surprise < -_RECOVERY_SD or as_new
-        if (
-            telling
-            and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - wear, worn)
-            and self.severity(reading) <= self._as_new()
-        ):
+        fallen, young = surprise < -_RECOVERY_SD, self._life.readings <= 2 * AGREEING
+        if (fallen or young) and self._is_renewed(reading, expected, fallen):
             return Doubt.RENEWAL
         if abs(surprise) > _OUTLIER_SD:
             least = CLEAR_WEAR if young else LEAST_CHANGE
@@ -240,10 +232,21 @@ class Degradation(Prognoser):
         self._sketch(age, reading, wear - expected)
         return self.filter.learn(age, wear, surprise) or self.filter.readings == _READINGS_TO_FORECAST
 
+    def _is_renewed(self, reading: float, expected: float, fallen: bool) -> bool:
+        """A young life's reading need not have `fallen`: a few say too little of the noise for any to surprise."""
+        level, severity = self.filter.level, self.severity(reading)
+        worn = level - self.filter.history.item(past.WEAR, 0)
+        return (
+            (fallen or (worn > CLEAR_WEAR and self.standing().is_as_new_at(severity)))
+            and is_renewal(min(expected, level + _MOST_UNSEEN_WEAR) - self._as_wear(reading), worn)
+            and severity <= self._as_new()
+        )
+
     def _sketch(self, age: float, reading: float, miss: float) -> None:
         """`miss` is on the scale of wear."""
-        miss = miss if abs(miss) < 1 else 1.0
-        self._outline.add(age, self._scale.item(1) * reading, miss * self._scale.item(0))
+        if self._may_be_uneven:
+            miss = miss if abs(miss) < 1 else 1.0
+            self._outline.add(age, self._scale.item(1) * reading, miss * self._scale.item(0))
 
     def glitch(self, readings: Floats) -> int | None:
         return wildest(readings[:, 0], 0.5 * abs(self._settings.limit - sorted(readings[:, 0])[1]))
@@ -267,7 +270,8 @@ class Degradation(Prognoser):
 
     def wear(self) -> float:
         level = self.filter.level
-        return level if level < _FAR_FROM_FAILURE and not self._life.failed else self._level
+        plain = not self._may_be_uneven or (level < _FAR_FROM_FAILURE and not self._life.failed)
+        return level if plain else self._level
 
     def recall(self, ages: Floats, readings: Floats, misses: Floats) -> None:
         """For training: take readings that have been believed once, without weighing them one by one."""
@@ -279,7 +283,7 @@ class Degradation(Prognoser):
         self.filter.refit()
 
     def remaining(self, shares: list[float], horizon: float | None) -> list[float] | None:
-        outline, age = self._outline, self._outline.age
+        outline, age = self._outline, self.filter.last_age
         if self._onset:
             return within(self._onset.forecast(outline, shares, self._limit), horizon)
         if self.filter.readings < _READINGS_TO_FORECAST and not len(self._fleet):

@@ -226,7 +226,8 @@ class Life:
         life = self._life
         if not life[_READINGS]:
             return self._hold(Doubt.START, time, reading)
-        if self._holds(Doubt.NEW_CLOCK, time) and self._follows_reset(time, reading):
+        holding = life[_HELD]  # seldom, and this runs for every reading
+        if holding and self._holds(Doubt.NEW_CLOCK, time) and self._follows_reset(time, reading):
             return self._hold(Doubt.NEW_CLOCK, time, reading)
         if self._time_jump.taken and self._falls_inside_jump(time, reading):
             if life[_LAST_TIME] > self._time_jump.jump[0]:
@@ -236,19 +237,20 @@ class Life:
         if step <= 0:
             return self._read_out_of_time(time, reading)
 
-        usual, last_age = self._usual_step, self.age
+        usual, last_age = self._usual_step, life[_LAST_TIME] - life[_BORN]
         if step > _LONG_STEP * usual:
             self._note_time_jump(time)
         if self._level_jump.taken and self._has_jumped_back(reading):
             return self._hold(Doubt.RETURN, time, reading)
         if last_age + step > _LEAP_AGES * last_age and life[_READINGS] > 2 * AGREEING:
             return self._hold(Doubt.LEAP, time, reading)
-        if self._holds(Doubt.RENEWAL, time) and self._wears_from_new(reading):
+        if holding and self._holds(Doubt.RENEWAL, time) and self._wears_from_new(reading):
             return self._hold(Doubt.RENEWAL, time, reading)
         outcome = self._follower.take(last_age + step, reading)
         if type(outcome) is Doubt:
             return self._hold(outcome, time, reading)
-        self._pace[_USUAL_STEP] = max(min(step, _LONG_STEP * usual), _STEP_MEMORY * usual)
+        least, most = _STEP_MEMORY * usual, _LONG_STEP * usual  # `min` and `max` would take far longer
+        self._pace[_USUAL_STEP] = least if step < least else most if step > most else step
         changed = self._believed(time, 1)
         if step > _SUSPECT_STEP * usual and step > _SUSPECT_SHARE_OF_AGE * last_age:
             life[_QUALITY] = _UNCERTAIN  # until the next reading bears it out

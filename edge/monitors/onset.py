@@ -60,7 +60,7 @@ class Outline:
         self.state, self._now = scalars(entry.OUTLINE_SIZE)
 
     def add(self, age: float, severity: float, miss: float = 0.0) -> None:
-        entry.outline_add(self.state, age, severity, miss)
+        entry.outline_add.load()(self.state, age, severity, miss)
 
     @property
     def age(self) -> float:

@@ -71,6 +71,10 @@ class WearFilter(ABC):
         return int(self._tracked[past.READINGS])
 
     @property
+    def last_age(self) -> float:
+        return self._tracked[past.LAST_AGE]
+
+    @property
     def last_wear(self) -> float:
         """Of the latest bin of readings."""
         return self.history.item(past.WEAR, self.bins - 1)
@@ -93,11 +97,11 @@ class WearFilter(ABC):
 
     def remember(self, age: float, wear: float) -> None:
         """Add a reading that the particles have not seen. Call `refit` after the last such."""
-        past.remember(self.history, self._track, age, wear)
+        past.remember.load()(self.history, self._track, age, wear)
 
     def refit(self) -> None:
         """Draw the particles afresh from the history."""
-        self._scalars[_AGE] = self._scalars[_FITTED_AGE] = self._tracked[past.LAST_AGE]
+        self._scalars[_AGE] = self._scalars[_FITTED_AGE] = self.last_age
         self._scalars[_LEVEL] = self._scalars[_FITTED_LEVEL] = self._refit()
         self._scalars[_FITTED_READINGS] = self.readings
         self._scalars[_RISING] = self._scalars[_FALLING] = 0
@@ -210,11 +214,11 @@ class MarginalFilter(WearFilter):
         return float(self._belief[marginal.LEVEL].mean())
 
     def _predict(self, start: float, stop: float) -> tuple[float, float]:
-        return marginal.marginal_predict(self.hypotheses, self._belief, start, stop, self._noise)
+        return marginal.marginal_predict.load()(self.hypotheses, self._belief, start, stop, self._noise)
 
     def _update(self, age: float, wear: float) -> tuple[float, bool]:
         self.remember(age, wear)
-        level, effective = marginal.marginal_update(
+        level, effective = marginal.marginal_update.load()(
             self.hypotheses, self._belief, wear, self._noise, self._pooled
         )
         # The prior is scaled by the history, so it goes out of date as that grows.
@@ -257,7 +261,7 @@ class SirFilter(WearFilter):
         self._zero = prior.zero if geometric else math.nan
 
     def remember(self, age: float, wear: float) -> None:
-        sir.sir_remember(self.history, self._track, self._recent, age, wear)
+        sir.sir_remember.load()(self.history, self._track, self._recent, age, wear)
 
     def _refit(self) -> float:
         prior = self._prior
@@ -287,13 +291,15 @@ class SirFilter(WearFilter):
         if now[_ETA] < 5.0:
             now[_ETA] += self._cooling
         level_sd = self._LEVEL_JITTER * noise**0.5
-        mean, variance = sir.sir_predict(self._cloud, stop - start, self._zero, level_sd, omega, self._rng)
+        mean, variance = sir.sir_predict.load()(
+            self._cloud, stop - start, self._zero, level_sd, omega, self._rng
+        )
         return mean, variance + noise
 
     def _update(self, age: float, wear: float) -> tuple[float, bool]:
         self.remember(age, wear)
         readings = self.readings
-        level = sir.sir_update(
+        level = sir.sir_update.load()(
             self._cloud, self._recent, readings, self._noise, self._zero, self._rng, self._parents
         )
         return level, readings <= self._FIT_BINS  # the noise is too poorly known before then
