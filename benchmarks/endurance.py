@@ -1,4 +1,4 @@
-"""Long runs of the real daemon: python -m benchmarks.endurance [soak] [writes] [crashes]"""
+"""Long runs of the real daemon: python -m benchmarks.endurance [soak] [writes] [rare-saves] [crashes]"""
 
 import time
 from pathlib import Path
@@ -18,7 +18,7 @@ from tests.support.live import Broker, Proxy, Site, until
 
 STATUS = "edge/demo/status"
 DAYS = 30
-RARE_S = 60
+RARE_S = 900
 
 
 def start_behind(proxy: Proxy, site: Site, pace: str, node: str = "", on_s: float = 1) -> Plant:
@@ -122,16 +122,19 @@ def writes(folder: Path) -> None:
 
 
 def rare_saves(folder: Path) -> None:
-    """The same with `save_every_s`, over three saves. The story's alarms are held off, since each is saved at once."""
+    """The same with `save_every_s`, over the first save, which writes every state whole.
+
+    The story's alarms are held off, since each is saved at once.
+    """
     with Broker(folder) as broker, Site(folder, broker) as site, Proxy(broker) as proxy:
         plant = start_behind(proxy, site, "publish_every_s = 1", f"save_every_s = {RARE_S}", on_s=1e6)
         daemon, began, written = psutil.Process(site.daemon.pid), time.monotonic(), []
-        for end_s in (1.2 * RARE_S, 4.2 * RARE_S):
+        for end_s in (20, 20 + RARE_S):
             while time.monotonic() < began + end_s:
                 plant.play(time.monotonic() - began, site.scada.send, lambda _: None)
                 time.sleep(0.02)
             written.append(daemon.io_counters().write_bytes)
-    rows = [[RARE_S, f"{(written[1] - written[0]) / (3 * RARE_S) * 86_400 / 1e6:.0f}"]]
+    rows = [[RARE_S, f"{(written[1] - written[0]) / RARE_S * 86_400 / 1e6:.0f}"]]
     table("Writes with the broker up", ["save_every_s", "MB a day"], rows)
 
 
